@@ -1,0 +1,37 @@
+"""Bayesian clinical-trial simulation: how likely a trial is to succeed, given what is not known.
+
+The names in `__all__` are the public API, and are kept in every later release. The subpackages are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ctsbayes.errors import StudyError
+from ctsbayes.version import __version__
+
+if TYPE_CHECKING:
+    from ctsbayes.api.examples import examples, new
+    from ctsbayes.api.result import Result, load_result
+    from ctsbayes.api.study import Study, load
+
+__all__ = ["Result", "Study", "StudyError", "__version__", "examples", "load", "load_result", "new"]
+
+# Imported on first use, so that `ctsbayes --help` does not wait for the numerical libraries.
+_HOMES = {
+    "Study": "study",
+    "load": "study",
+    "Result": "result",
+    "load_result": "result",
+    "examples": "examples",
+    "new": "examples",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ctsbayes' has no attribute {name!r}")
+    return getattr(import_module(f"ctsbayes.api.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

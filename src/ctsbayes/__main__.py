@@ -1,0 +1,5 @@
+"""`python -m ctsbayes`."""
+
+from ctsbayes.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The public face for Python. Its names are imported from `ctsbayes` itself."""

@@ -1,0 +1,118 @@
+"""The study as Python users hold it."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ctsbayes.api.result import Result
+from ctsbayes.errors import quoted
+from ctsbayes.power.workers import Workers
+from ctsbayes.questions.check import check_study
+from ctsbayes.questions.run import run_study
+from ctsbayes.report.understood import understood
+from ctsbayes.study.items import Item, from_python
+from ctsbayes.study.options import whole
+from ctsbayes.study.spec import Spec
+
+
+class Text(str):
+    """Text that a notebook shows as it is, without quotes and escapes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _sections(given: Mapping[str, Any]) -> dict[str, Item]:
+    return {key: from_python(value, key) for key, value in given.items()}
+
+
+class Study:
+    """A planned trial and what is known about it. It never changes: `set`, `sweep` and `replace` give a copy.
+
+    The keyword arguments are the sections of a study file, as dicts, lists, numbers and text.
+
+    >>> study = Study(
+    ...     settings={"n": 100},
+    ...     parameters={"delta": "normal(0.3, 0.2)"},
+    ...     model="y ~ normal(delta * treated, 1)",
+    ...     design={"arms": {"control": {"n": "n", "treated": 0}, "active": {"n": "n", "treated": 1}}},
+    ...     analyses={"primary": {"method": "z_test", "endpoint": "y", "arms": ["active", "control"]}},
+    ... )
+    >>> study.sweep(n=[50, 200]).run().summary["assurance"].round(2).tolist()
+    [0.37, 0.68]
+    """
+
+    __slots__ = ("_spec",)
+    _spec: Spec
+
+    def __init__(self, **sections: Any) -> None:
+        self._hold(Spec(from_python({}, "the study"), Path.cwd()).with_sections(_sections(sections)))
+
+    def _hold(self, spec: Spec) -> None:
+        spec.points  # noqa: B018 - Reading the grid checks every section's form at once.
+        self._spec = spec
+
+    @classmethod
+    def _of(cls, spec: Spec) -> "Study":
+        study = cls.__new__(cls)
+        study._hold(spec)
+        return study
+
+    def set(self, /, **settings: float | str) -> "Study":
+        """A copy with these settings changed. Settings that are defined by them follow."""
+        return self._of(self._spec.with_settings(from_python(settings, "set").entries()))
+
+    def sweep(self, lines: Mapping[str, Sequence[Any]] | None = None, /, **settings: Sequence[float]) -> "Study":
+        """A copy that is run at every combination of these values, and of those that it already sweeps.
+
+        Settings that move together go in `lines`: `study.sweep({"n, D": [(50, 435), (150, 250)]})`.
+        """
+        added = from_python({**(lines or {}), **settings}, "sweep").entries()
+        return self._of(self._spec.with_sections({"sweep": self._spec.section("sweep").with_entries(added)}))
+
+    def replace(self, **sections: Any) -> "Study":
+        """A copy with sections replaced. As in a scenario, `settings` and `parameters` merge by name.
+
+        `None` removes a section.
+        """
+        return self._of(self._spec.merged(_sections(sections)))
+
+    def to_yaml(self) -> str:
+        """The text of a study file that says the same."""
+        return Text(self._spec.with_sections({}).text)
+
+    def _workers(self, count: int | None, progress: Callable[[str, float], None] | None = None) -> Workers:
+        if count is not None:
+            count = whole(from_python(count, "workers"), {}, 1, 1024)
+        return Workers(count or self._spec.points[0].compute.workers, progress)
+
+    def check(self) -> str:
+        """Raise `StudyError` at the first fault. Otherwise say what was understood, and what a run will cost."""
+        with self._workers(None) as workers:
+            return Text(understood(check_study(self._spec, workers)))
+
+    def run(
+        self,
+        *,
+        seed: int | None = None,
+        draws: int | None = None,
+        workers: int | None = None,
+        progress: Callable[[str, float], None] | None = None,
+    ) -> Result:
+        """Compute everything that the study asks. `seed`, `draws` and `workers` override those under `compute`.
+
+        `progress` is called with the name of a stage and the share of it that is done.
+        """
+        changes = {key: value for key, value in {"seed": seed, "draws": draws}.items() if value is not None}
+        with self._workers(workers, progress) as pool:
+            return Result(run_study(self._spec.with_compute(from_python(changes, "compute").entries()), pool))
+
+    def __repr__(self) -> str:
+        return f"<Study {quoted(self._spec.title)}>\n{self.to_yaml()}"
+
+
+def load(path: str | os.PathLike[str]) -> Study:
+    """Read a study file. Paths inside it are relative to its folder."""
+    spec = Spec.load(Path(path))
+    return Study._of(spec)

@@ -1,0 +1,84 @@
+"""The commands. Each is a thin call of the Python API."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import ctsbayes
+from ctsbayes.cli.terminal import progress_bar, say
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.report.folder import check_folder
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write to. [default: NAME-results]")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a setting. May be repeated.")
+]
+WorkerCount = Annotated[int | None, typer.Option(metavar="N", help="The number of cores to use. [default: all]")]
+
+
+def _pairs(texts: list[str] | None, option: str, example: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in texts or []:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise StudyError(f"{option} {quoted(text)} needs a name and a value, as in '{option} {example}'.")
+        if pairs.setdefault(name, value) != value:
+            raise StudyError(f"{option} gives {quoted(name)} two values. Keep one.")
+    return pairs
+
+
+def _load(path: Path, settings: list[str] | None) -> "ctsbayes.Study":
+    return ctsbayes.load(path).set(**_pairs(settings, "--set", "n=200"))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"ctsbayes {ctsbayes.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    """How likely is a clinical trial to succeed, given what is not known? Start with 'ctsbayes new'."""
+
+
+@app.command()
+def run(study: StudyPath, out: Out = None, settings: Settings = None, workers: WorkerCount = None) -> None:
+    """Compute a study, and write its report and tables."""
+    folder = out or Path(f"{study.stem}-results")
+    check_folder(folder, "run")
+    with progress_bar() as progress:
+        result = _load(study, settings).run(workers=workers, progress=progress)
+        report = result.save(folder)
+    say(f"{result!r}\n\nReport: {report}")
+
+
+@app.command()
+def check(
+    study: StudyPath, settings: Settings = None, out: Annotated[Path | None, typer.Option(hidden=True)] = None
+) -> None:
+    """Validate a study, and say what a run will cost."""
+    say(_load(study, settings).check())
+
+
+@app.command()
+def new(
+    example: Annotated[str | None, typer.Argument(metavar="[EXAMPLE]", help="Leave out to list them.")] = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to copy into.")] = Path(),
+) -> None:
+    """Copy a built-in study to edit, or list them."""
+    if example is not None:
+        path = ctsbayes.new(example, out)
+        say(f"Wrote {path}. Next: ctsbayes run {quoted(path, 500) if ' ' in str(path) else path}")
+        return
+    titles = ctsbayes.examples()
+    say("\n".join(f"{name:<{max(map(len, titles))}}  {title}" for name, title in titles.items()))
+    say("\nCopy one with: ctsbayes new first")

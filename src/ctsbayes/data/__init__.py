@@ -1,0 +1,1 @@
+"""Trial data, virtual or real."""

@@ -1,0 +1,169 @@
+"""Model text: what happens to one subject, as statements in any order."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ctsbayes import limits
+from ctsbayes.errors import Location, StudyError, quoted, suggestion
+from ctsbayes.language.functions import check_calls
+from ctsbayes.language.joint import Correlation, read_multivariate
+from ctsbayes.language.laws import DISTRIBUTIONS, Law, read_law
+from ctsbayes.language.order import in_order
+from ctsbayes.language.parser import Token, is_name, parse_tokens, tokenise
+from ctsbayes.language.tree import Call, Name, Node, Vector, names_in
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """`name = expression`."""
+
+    name: str
+    tree: Node
+    at: Location
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @cached_property
+    def uses(self) -> tuple[str, ...]:
+        return names_in(self.tree)
+
+
+@dataclass(frozen=True)
+class Random:
+    """`name ~ distribution`."""
+
+    name: str
+    law: Law
+    at: Location
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @cached_property
+    def uses(self) -> tuple[str, ...]:
+        return self.law.uses
+
+
+Statement = Assignment | Random
+
+
+@dataclass(frozen=True)
+class Model:
+    """Checked statements, each after those it uses."""
+
+    statements: tuple[Statement, ...] = ()
+    correlations: tuple[Correlation, ...] = ()
+    text: str = ""
+
+    @cached_property
+    def variables(self) -> dict[str, Statement]:
+        return {name: statement for statement in self.statements for name in statement.names}
+
+    @cached_property
+    def free(self) -> dict[str, Location]:
+        """The names that must come from outside, each with a place where it is used."""
+        users: list[Statement | Correlation] = [*self.statements, *self.correlations]
+        return {name: user.at for user in reversed(users) for name in user.uses if name not in self.variables}
+
+
+def _logical_lines(text: str, start: Location) -> Iterator[tuple[list[Token], str, Location]]:
+    """Statements with their places. One continues on the next line while a bracket is open."""
+    tokens: list[Token] = []
+    lines: list[str] = []
+    at, depth = start, 0
+    for offset, line in enumerate(text.split("\n")):
+        if not tokens:
+            at, lines = start.below(offset), []
+        found = tokenise(re.sub(r"^([^=~#<]*)<-", r"\1=", line) if not tokens else line, start.below(offset))
+        tokens += found
+        lines.append(line.strip())
+        depth += sum((token.text in ("(", "[")) - (token.text in (")", "]")) for token in found)
+        if tokens and depth <= 0:
+            yield tokens, " ".join(lines), at
+            tokens, depth = [], 0
+    if tokens:
+        raise StudyError(f"a bracket in {quoted(lines[0])} is never closed. Add the missing ')' or ']'.", at)
+
+
+def _split(tokens: list[Token], text: str, at: Location) -> tuple[list[Token], str, list[Token]]:
+    for index, token in enumerate(tokens):
+        if token.text in ("=", "~") and index:
+            return tokens[:index], token.text, tokens[index + 1 :]
+    raise StudyError(f"{quoted(text)} is not a statement. Write 'name = expression' or 'name ~ distribution'.", at)
+
+
+def _targets(tokens: list[Token], text: str, at: Location) -> tuple[Node, ...]:
+    wrapped = parse_tokens([Token("sign", "["), *tokens, Token("sign", "]")], text, at)
+    return wrapped.items if isinstance(wrapped, Vector) else (wrapped,)
+
+
+def _names(targets: Sequence[Node], text: str, at: Location) -> list[str]:
+    names = [target.name for target in targets if isinstance(target, Name) and is_name(target.name)]
+    if len(names) != len(targets) or not names:
+        raise StudyError(
+            f"the left side of {quoted(text)} must be a name: letters, digits and '_', and not 'pi' or 'inf'.", at
+        )
+    return names
+
+
+def _statement(tokens: list[Token], text: str, at: Location) -> Sequence[Statement | Correlation]:
+    left, sign, right = _split(tokens, text, at)
+    targets, tree = _targets(left, text, at), parse_tokens(right, text, at)
+    first = targets[0]
+    if sign == "=" and len(targets) == 1 and isinstance(first, Call) and first.function == "cor":
+        pair = _names(first.args, text, at)
+        if len(set(pair)) != 2 or len(pair) != 2:
+            raise StudyError("cor(...) takes two different random variables, as in cor(CL, V) = 0.5.", at)
+        check_calls(tree, at, DISTRIBUTIONS)
+        return [Correlation(pair[0], pair[1], tree, at)]
+    names = _names(targets, text, at)
+    if sign == "~" and isinstance(tree, Call) and tree.function == "multivariate_normal":
+        laws, correlations = read_multivariate(names, tree, at)
+        return [*(Random(name, law, at) for name, law in zip(names, laws, strict=True)), *correlations]
+    if len(names) > 1:
+        raise StudyError(f"{quoted(text)} gives one value to several names. Put each on a line of its own.", at)
+    if sign == "~":
+        return [Random(names[0], read_law(tree, at, ["multivariate_normal"]), at)]
+    check_calls(tree, at, DISTRIBUTIONS)
+    return [Assignment(names[0], tree, at)]
+
+
+def _check_correlations(model: Model) -> None:
+    random = [statement.name for statement in model.statements if isinstance(statement, Random)]
+    seen = set()
+    for pair in model.correlations:
+        for name in (pair.first, pair.second):
+            if name not in random:
+                mend = suggestion(name, random, "variables drawn with '~'")
+                raise StudyError(f"cor(...) needs random variables, and {quoted(name)} is not one. {mend}", pair.at)
+        if (key := frozenset((pair.first, pair.second))) in seen:
+            raise StudyError(f"the correlation of {pair.first} and {pair.second} is given twice. Keep one.", pair.at)
+        seen.add(key)
+        if varying := [name for name in pair.uses if name in model.variables]:
+            raise StudyError(
+                f"a correlation describes the population, so it cannot use the model variable {quoted(varying[0])}. "
+                "Use numbers, settings and parameters.",
+                pair.at,
+            )
+
+
+def read_model(pieces: Sequence[tuple[str, Location]]) -> Model:
+    """Join pieces of model text, each given with the place of its first line."""
+    parts: list[Statement | Correlation] = []
+    for text, start in pieces:
+        for count, line in enumerate(_logical_lines(text, start)):
+            if count >= limits.MODEL_STATEMENTS:
+                raise StudyError(f"a model has at most {limits.MODEL_STATEMENTS} statements. Shorten it.", line[2])
+            parts += _statement(*line)
+    model = Model(
+        in_order([part for part in parts if not isinstance(part, Correlation)]),
+        tuple(part for part in parts if isinstance(part, Correlation)),
+        "\n".join(text.strip("\n") for text, _ in pieces),
+    )
+    _check_correlations(model)
+    return model

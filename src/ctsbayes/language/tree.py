@@ -1,0 +1,87 @@
+"""The expression tree. Operators are calls too: `a + b` is `Call("+", (a, b))`."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from ctsbayes.errors import Location
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Text:
+    value: str
+
+
+@dataclass(frozen=True)
+class Vector:
+    items: tuple["Node", ...]
+
+
+@dataclass(frozen=True)
+class Call:
+    function: str
+    args: tuple["Node", ...]
+    keywords: tuple[tuple[str, "Node"], ...] = ()
+
+
+Node = Number | Name | Text | Vector | Call
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    if isinstance(node, Call):
+        return (*node.args, *(value for _, value in node.keywords))
+    return node.items if isinstance(node, Vector) else ()
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """Every node, parents first and left to right."""
+    waiting = [node]
+    while waiting:
+        node = waiting.pop()
+        yield node
+        waiting.extend(reversed(children(node)))
+
+
+def names_in(node: Node) -> tuple[str, ...]:
+    """The names that an expression uses, in order of first use."""
+    return tuple(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Name)))
+
+
+def substitute(node: Node, replacements: Mapping[str, Node]) -> Node:
+    """A copy of the tree with some names replaced."""
+    if isinstance(node, Name):
+        return replacements.get(node.name, node)
+    if isinstance(node, Vector):
+        return Vector(tuple(substitute(item, replacements) for item in node.items))
+    if isinstance(node, Call):
+        keywords = tuple((key, substitute(value, replacements)) for key, value in node.keywords)
+        return Call(node.function, tuple(substitute(arg, replacements) for arg in node.args), keywords)
+    return node
+
+
+def call(function: str, *args: Node | float) -> Call:
+    """Build a call, with plain numbers allowed as arguments."""
+    return Call(function, tuple(Number(arg) if isinstance(arg, int | float) else arg for arg in args))
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A tree, with the text it came from and where that was written."""
+
+    tree: Node
+    text: str
+    at: Location
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return names_in(self.tree)

@@ -1,0 +1,12 @@
+"""The largest inputs that are accepted. Each is far above real use, and is listed in docs/limits.md."""
+
+STUDY_BYTES = 1_000_000
+YAML_NODES = 200_000  # Counted after aliases are expanded.
+YAML_DEPTH = 30
+EXPRESSION_DEPTH = 100
+MODEL_STATEMENTS = 500
+PARAMETERS = 500
+POINTS = 10_000  # Scenarios times sweep values.
+DRAWS = 4_194_304
+STORED_VALUES = 100_000_000  # Points times draws times analyses.
+ARM_SIZE = 1_000_000_000  # For a power formula, which never makes the subjects.

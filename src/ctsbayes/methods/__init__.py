@@ -1,0 +1,1 @@
+"""Analyses. Each sees a trial's data and never the truth behind them."""

@@ -1,0 +1,59 @@
+"""What a significance test is asked to show."""
+
+from dataclasses import dataclass
+
+from ctsbayes.study.items import Keys
+from ctsbayes.study.options import FRACTION, Options
+
+ALPHA_KEY: Keys = {"alpha": "the significance level (0.05)."}
+TEST_KEYS: Keys = {
+    **ALPHA_KEY,
+    "sides": "1 or 2 (2).",
+    "direction": "higher, lower or either: which way the estimate must go to count as success (higher).",
+    "margin": "the null value of the estimate (0).",
+}
+_SIGNS = {"higher": (1.0,), "lower": (-1.0,), "either": (1.0, -1.0)}
+
+
+def read_alpha(options: Options) -> float:
+    alpha = options.number("alpha", 0.05, FRACTION)
+    if alpha > 0.5:
+        raise options["alpha"].error(
+            f"alpha is the significance level, so {alpha:g} is too large. "
+            f"For {100 * alpha:g}% confidence, write {1 - alpha:g}."
+        )
+    return alpha
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    alpha: float = 0.05
+    sides: int = 2
+    direction: str = "higher"
+    margin: float = 0.0
+
+    @classmethod
+    def read(cls, options: Options) -> "Hypothesis":
+        sides, direction = options.whole("sides", 2, 1, 2), options.choice("direction", _SIGNS, "higher")
+        if sides == 1 and direction == "either":
+            raise options["sides"].error("a one-sided test needs a direction: higher or lower. Or write 'sides: 2'.")
+        return cls(read_alpha(options), sides, direction, options.number("margin", 0.0))
+
+    @property
+    def tail(self) -> float:
+        """The type I error in each direction."""
+        return self.alpha / self.sides
+
+    @property
+    def signs(self) -> tuple[float, ...]:
+        """The directions that count as success."""
+        return _SIGNS[self.direction]
+
+    @property
+    def level(self) -> str:
+        return f"{'one' if self.sides == 1 else 'two'}-sided α = {self.alpha:g}"
+
+    def claim(self, estimate: str, test: str) -> str:
+        """Success in words, as in 'the slope is significantly above 0 (Wald test, two-sided α = 0.05)'."""
+        relation = {"higher": "above", "lower": "below", "either": "different from"}[self.direction]
+        return f"{estimate} is significantly {relation} {self.margin:g} ({test}, {self.level})"

@@ -1,0 +1,27 @@
+"""The methods by name. A module is imported only when a study uses it, since some are compiled."""
+
+from importlib import import_module
+
+from ctsbayes.errors import quoted
+from ctsbayes.methods.base import Method
+from ctsbayes.study.items import Item
+
+BUILT_IN = {
+    "z_test": "two_arms:ZTest",
+    "t_test": "two_arms:TTest",
+    "proportions": "two_arms:Proportions",
+}
+
+
+def built_in(name: str) -> type[Method]:
+    module, _, attribute = BUILT_IN[name].partition(":")
+    found: type[Method] = getattr(import_module(f"ctsbayes.methods.{module}"), attribute)
+    return found
+
+
+def find_method(analysis: Item) -> tuple[str, type[Method]]:
+    entries = analysis.entries()
+    if "method" not in entries:
+        raise analysis.error(f"the analysis {quoted(analysis.key)} needs a 'method', as in 'method: t_test'.")
+    name = entries["method"].choice(BUILT_IN, "methods")
+    return name, built_in(name)

@@ -1,0 +1,1 @@
+"""Power for each draw of the truth."""

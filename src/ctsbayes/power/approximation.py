@@ -1,0 +1,56 @@
+"""Power from a formula, with the endpoint's moments integrated over subjects."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ctsbayes.arrays import Value, Values
+from ctsbayes.errors import quoted
+from ctsbayes.language.functions import has_nan
+from ctsbayes.language.tree import Node
+from ctsbayes.methods.base import ArmMoments, PowerFormula
+from ctsbayes.power.endpoint import endpoint_moments
+from ctsbayes.power.moments import MomentFinder
+from ctsbayes.power.plan import Analysis, Plan
+from ctsbayes.power.quadrature import Effort
+from ctsbayes.power.scaled import Moments, aligned
+
+
+class Care(NamedTuple):
+    """How hard to integrate: the shift in a test statistic at which refinement stops, and the largest rule."""
+
+    statistic: float
+    most_nodes: int
+
+
+# The shift is that between the last two rules, so the rule that is kept is usually far closer.
+ONE_TRUTH = Care(1e-5, 40_000)
+EACH_DRAW = Care(0.01, 2_100)
+
+
+def moment_finder(plan: Plan, care: Care, second_best: bool = False) -> MomentFinder:
+    # A mean that is off by e SDs moves the statistic by about e * sqrt(n). Rounding lets nearby sizes share integrals.
+    root_n = 4.0 ** np.ceil(np.log(max(plan.sizes.values())) / np.log(16))
+    return MomentFinder(Effort(care.statistic / root_n, care.most_nodes), second_best)
+
+
+def approximate(plan: Plan, analyses: Sequence[Analysis], values: Values, finder: MomentFinder) -> dict[str, Value]:
+    """Each analysis's power, broadcast over the arrays in `values`, which holds the settings and parameters."""
+    known: dict[tuple[str, Node], Moments] = {}
+    powers = {}
+    for analysis in analyses:
+        formula = analysis.method
+        assert isinstance(formula, PowerFormula)
+        for arm in formula.arms:
+            if (arm, formula.measure) not in known:
+                known[arm, formula.measure] = endpoint_moments(plan.programs[arm], formula.measure, values, finder)
+        with np.errstate(all="ignore"):
+            moments = aligned([known[arm, formula.measure] for arm in formula.arms])
+            arms = [ArmMoments(plan.sizes[a], m.mean, m.variance) for a, m in zip(formula.arms, moments, strict=True)]
+            power = formula.power(arms, np.exp(np.minimum(-moments[0].shift, 340.0)))
+        if has_nan(power):
+            problem = f"the power of {quoted(analysis.name)} cannot be computed at some draws. Narrow the priors."
+            raise analysis.method.item.error(problem)
+        powers[analysis.name] = power
+    return powers

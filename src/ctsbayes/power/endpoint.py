@@ -1,0 +1,141 @@
+"""The moments of an endpoint in one arm, for each draw of the truth."""
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import product
+
+import numpy as np
+
+from ctsbayes.arrays import Value, Values
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.language.functions import evaluate, has_nan
+from ctsbayes.language.joint import loadings
+from ctsbayes.language.laws import Law, require
+from ctsbayes.language.model import Assignment, Random
+from ctsbayes.language.tree import Call, Name, Node, Number, call, names_in
+from ctsbayes.power import forms
+from ctsbayes.power.forms import Drawn, Exp, Form, Linear, Score
+from ctsbayes.power.integrand import Integrand
+from ctsbayes.power.moments import MomentFinder
+from ctsbayes.power.rules import lattice
+from ctsbayes.power.scaled import Moments, mixed
+from ctsbayes.streams import generator
+from ctsbayes.trial.noise import PlainNoise
+from ctsbayes.trial.program import Program
+from ctsbayes.trial.subjects import Subjects, outside_values
+
+_MOST_SUBGROUPS = 32
+
+
+def _trees(law: Law) -> Iterator[Node]:
+    yield from law.args
+    for part in law.parts:
+        yield from _trees(part)
+
+
+class _Translator:
+    """An arm's statements as forms. `chosen` replaces some variables' laws, to describe one subgroup."""
+
+    def __init__(self, program: Program, values: Values, chosen: Mapping[str, Law]) -> None:
+        self.program, self.values, self.chosen = program, values, chosen
+        self.known: dict[Node, Form] = {}
+        self.scores: dict[str, Form] = {}
+
+    def endpoint(self, tree: Node) -> Form:
+        for statement in self.program.needed_for(names_in(tree)):
+            made = self.form(statement.tree) if isinstance(statement, Assignment) else self._random(statement)
+            self.known[Name(statement.name)] = made
+        return self.form(tree)
+
+    def form(self, tree: Node) -> Form:
+        if tree not in self.known:
+            if isinstance(tree, Call):
+                self.known[tree] = forms.apply(tree.function, *map(self.form, tree.args))
+            else:
+                self.known[tree] = Linear(evaluate(tree, self.values))
+        return self.known[tree]
+
+    def _score(self, name: str) -> Form:
+        group = self.program.groups.get(name)
+        weights = loadings(group, self.program.correlations, self.values)[name] if group else {name: 1.0}
+        return forms.linear(0.0, {self.scores.setdefault(key, Score(key)): weight for key, weight in weights.items()})
+
+    def _check(self, law: Law, statement: Random) -> None:
+        """Refuse an impossible argument. One that varies between subjects is tried on a spread of them."""
+        for need in law.requirements:
+            form = self.form(need.tree)
+            if isinstance(form, Exp) and need.domain.upper == np.inf:
+                continue
+            if (value := forms.constant_value(form)) is None:
+                integrand = Integrand(form)
+                rule = lattice(len(integrand.dimensions), 61)
+                value = integrand(rule.scores, np.arange(0, integrand.size, 1 + integrand.size // 4096))
+            require(need.what, value, need.domain, statement.name, statement.at, names_in(need.tree))
+        for part in law.parts:
+            self._check(part, statement)
+
+    def _random(self, statement: Random) -> Form:
+        self._check(statement.law, statement)
+        law, score = self.chosen.get(statement.name, statement.law), self._score(statement.name)
+        if law.family == "point":
+            return self.form(law.args[0])
+        if law.family not in ("normal", "lognormal"):
+            return Drawn(law, {tree: self.form(tree) for tree in _trees(law)}, score)
+        normal = self.form(law.args[0]) + self.form(law.args[1]) * score
+        return normal if law.family == "normal" else forms.exponential(normal)
+
+
+def _subgroups(program: Program, tree: Node) -> dict[str, list[tuple[Node, Law]]]:
+    """Bernoulli and mixture variables with the same odds for every subject. Summing over their cases is exact."""
+    found: dict[str, list[tuple[Node, Law]]] = {}
+    by_subject: set[str] = set()
+    for statement in program.needed_for(names_in(tree)):
+        if isinstance(statement, Random) and statement.name not in program.groups:
+            law, cases = statement.law, []
+            if law.family == "bernoulli" and tree != Name(statement.name):
+                cases = [
+                    (law.args[0], Law("point", (Number(1),))),
+                    (call("-", 1, law.args[0]), Law("point", (Number(0),))),
+                ]
+            elif law.family == "mixture":
+                cases = list(zip(law.args, law.parts, strict=True))
+            shared = not any(by_subject.intersection(names_in(weight)) for weight, _ in cases)
+            if cases and shared and len(cases) * math.prod(map(len, found.values())) <= _MOST_SUBGROUPS:
+                found[statement.name] = cases
+        if isinstance(statement, Random) or by_subject.intersection(statement.uses):
+            by_subject.update(statement.names)
+    return found
+
+
+def _explain_nan(program: Program, tree: Node, values: Values, where: Value) -> StudyError:
+    """Sample subjects at the first draw that went wrong: the sampler knows the line where a NaN arises."""
+    shape = np.broadcast_shapes(np.shape(where), *(np.shape(value) for value in values.values()))
+    index = np.unravel_index(np.argmax(np.broadcast_to(where, shape)), shape)
+    truth = {name: np.broadcast_to(value, shape)[index] for name, value in values.items()}
+    name = names_in(tree)[0]
+    for spread in (1.0, 2.0):
+        Subjects(program, truth, 20_000, PlainNoise(generator(0, "probe"), 1, spread)).compute([name])
+    return StudyError(
+        f"the mean of {quoted(name)} cannot be computed in the arm {quoted(program.arm.name)}: it is not a number "
+        "(NaN) for some subjects. If its logarithm is analysed, keep it positive; else narrow the priors.",
+        program.variables[name].at,
+    )
+
+
+def endpoint_moments(program: Program, tree: Node, values: Values, finder: MomentFinder) -> Moments:
+    outside = outside_values(program, values)
+    subgroups = _subgroups(program, tree)
+    weights, parts = [], []
+    with np.errstate(all="ignore"):
+        for cases in product(*subgroups.values()):
+            translator = _Translator(program, outside, {n: law for n, (_, law) in zip(subgroups, cases, strict=True)})
+            try:
+                parts.append(finder(translator.endpoint(tree)))
+            except RecursionError:
+                problem = "the model's statements build on each other too deeply to integrate. Shorten the chain."
+                raise StudyError(problem, program.variables[names_in(tree)[0]].at) from None
+            weights.append(math.prod(forms.constant_value(translator.form(weight)) for weight, _ in cases))
+        moments = mixed(weights, parts) if subgroups else parts[0]
+    if has_nan(moments.mean) or has_nan(moments.variance):
+        raise _explain_nan(program, tree, values, np.isnan(moments.mean) | np.isnan(moments.variance))
+    return moments

@@ -1,0 +1,81 @@
+"""All the priors of a study together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ctsbayes.arrays import Value, Values
+from ctsbayes.errors import StudyError, quoted, suggestion
+from ctsbayes.language.functions import ALL, check_names, has_nan
+from ctsbayes.language.laws import DISTRIBUTIONS
+from ctsbayes.language.order import in_order
+from ctsbayes.language.tree import Call, Formula, Name
+from ctsbayes.priors import stated
+from ctsbayes.priors.base import Prior
+from ctsbayes.study.items import Item
+from ctsbayes.study.variant import Variant
+
+KINDS: dict[str, Callable[[tuple[str, ...], Formula], Prior]] = {
+    **dict.fromkeys(DISTRIBUTIONS, stated.Univariate),
+    "estimated_sd": stated.EstimatedSd,
+    "normal_inverse_gamma": stated.NormalInverseGamma,
+    "multivariate_normal": stated.MultivariateNormal,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    lines: tuple[Prior, ...]  # Each after those it uses.
+    names: tuple[str, ...]  # As written.
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """The names that need a uniform number."""
+        return tuple(name for prior in self.lines if prior.random for name in prior.names)
+
+    def _compute(self, settings: Values, step: Callable[[Prior, Values], Sequence[Value]]) -> dict[str, Value]:
+        values = dict(settings)
+        for prior in self.lines:
+            with np.errstate(all="ignore"):
+                found = step(prior, values)
+            for name, value in zip(prior.names, found, strict=True):
+                if has_nan(value):
+                    raise StudyError(
+                        f"the parameter {quoted(name)} is not a number (NaN) in {100 * np.isnan(value).mean():.2g}% of "
+                        "draws. Look for a log or root of a negative value, and use truncated(...) on its prior.",
+                        prior.at,
+                    )
+                values[name] = np.asarray(value, np.float64)
+        return {name: values[name] for name in self.names}
+
+    def draw(self, settings: Values, uniforms: Values) -> dict[str, Value]:
+        """The truths that these uniform numbers stand for. A parameter that does not vary stays a scalar."""
+        return self._compute(
+            settings, lambda prior, values: prior.draw([uniforms[n] for n in prior.names if prior.random], values)
+        )
+
+    def estimates(self, settings: Values) -> dict[str, Value]:
+        return self._compute(settings, lambda prior, values: prior.estimate(values))
+
+
+def _read_line(line: Item) -> Prior:
+    names, formula = line.names(), line.formula
+    tree = formula.tree
+    if not isinstance(tree, Call) or tree.function in ALL:
+        return stated.Computed(names, formula)
+    if tree.function not in KINDS:
+        mend = suggestion({"N": "normal", "ln": "log"}.get(tree.function, tree.function), [*KINDS, *ALL])
+        raise line.error(f"{quoted(tree.function)} is not a distribution or a function. {mend}")
+    return KINDS[tree.function](names, formula)
+
+
+@lru_cache(maxsize=64)
+def read_priors(variant: Variant) -> Priors:
+    lines = [_read_line(line) for line in variant.parameters]
+    known = [*variant.settings.names, *variant.parameter_names]
+    for prior in lines:
+        for name in prior.uses:
+            check_names(Name(name), prior.at, known, "settings and parameters")
+    return Priors(in_order(lines), variant.parameter_names)

@@ -1,0 +1,106 @@
+"""A study in words: what was understood, for `check` and for the report."""
+
+import platform
+import re
+from collections.abc import Iterator, Sequence
+from importlib import metadata
+from typing import Any
+
+from ctsbayes.errors import quoted
+from ctsbayes.language.parser import NAME
+from ctsbayes.power.plan import Plan
+from ctsbayes.study.items import Item
+from ctsbayes.study.spec import Spec
+from ctsbayes.version import __version__
+
+_PACKAGES = ("numpy", "scipy", "xarray", "pandas")
+
+
+def versions() -> dict[str, str]:
+    return {"ctsbayes": __version__, "python": platform.python_version()} | {p: metadata.version(p) for p in _PACKAGES}
+
+
+def _variant(plan: Plan) -> dict[str, Any]:
+    variant = plan.point.variant
+    return {
+        "scenario": ", ".join(f"{k} = {v}" for k, v in plan.point.labels.items() if isinstance(v, str)),
+        "settings": [
+            [name, item.formula.text, float(plan.settings[name])]
+            for name, item in variant.sections["settings"].entries().items()
+        ],
+        "parameters": [[line.key, line.formula.text] for line in variant.parameters],
+        "model": variant.model.text,
+        "arms": [
+            {
+                "name": arm.name,
+                "label": arm.label,
+                "n": arm.n.formula.text,
+                "inputs": {name: written(item) for name, item in arm.inputs.items()},
+            }
+            for arm in variant.design.arms
+        ],
+    }
+
+
+def written(item: Item) -> str:
+    """An item on one line, much as it was typed."""
+    if isinstance(item.value, tuple):
+        return f"[{', '.join(map(written, item.value))}]"
+    if isinstance(item.value, dict):
+        return f"{{{', '.join(f'{key}: {written(inner)}' for key, inner in item.value.items())}}}"
+    return str(item.plain())
+
+
+def describe(spec: Spec, plans: Sequence[Plan]) -> dict[str, Any]:
+    first_of_variant = {plan.point.variant: plan for plan in reversed(plans)}
+    return {
+        "title": spec.title,
+        "name": spec.name,
+        "study": spec.text,
+        "overrides": dict(spec.overrides),
+        "seed": plans[0].compute.seed,
+        "versions": versions(),
+        "axes": [{"names": list(axis.names), "size": len(axis.rows), "swept": axis.swept} for axis in spec.axes],
+        "variants": [_variant(plan) for plan in reversed(first_of_variant.values())],
+        "points": [
+            {
+                "label": str(plan.point),
+                "labels": dict(plan.point.labels),
+                "subjects": sum(plan.sizes.values()),
+                "draws": plan.draws,
+                "uncertain": list(plan.uncertain),
+                "target_power": plan.compute.target_power,
+                "claims": {analysis.name: analysis.claim for analysis in plan.analyses},
+            }
+            for plan in plans
+        ],
+    }
+
+
+def _words(item: Item) -> Iterator[str]:
+    if isinstance(item.value, str):
+        yield from re.findall(NAME, item.value)
+    elif isinstance(item.value, dict | tuple):
+        for inner in item.value.values() if isinstance(item.value, dict) else item.value:
+            yield from _words(inner)
+
+
+def unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
+    """Warnings about what is varied or given, yet enters nothing: usually a slip in a name."""
+    variants = list(dict.fromkeys(plan.point.variant for plan in plans))
+    used = {
+        word
+        for key, item in spec.root.entries().items()
+        if key not in ("title", "model", "sweep")
+        for word in _words(item)
+    }
+    used |= {name for variant in variants for name in variant.model.free}
+    groups = {
+        "setting": [*spec.overrides, *(name for axis in spec.axes if axis.swept for name in axis.names)],
+        "parameter": [name for plan in plans for name in plan.uncertain],
+        "input": [name for variant in variants for arm in variant.design.arms for name in arm.inputs],
+    }
+    for kind, names in groups.items():
+        for name in dict.fromkeys(names):
+            if name not in used:
+                yield f"Nothing uses the {kind} {quoted(name)}, so it has no effect. Check its spelling."

@@ -1,0 +1,68 @@
+"""Everything that a run found, in a form that can be stored and reported without the study."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ctsbayes.study.grid import Axis, Label
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """`tables` become CSV files; `details` only feed the report. `about` holds words and lists, as JSON would."""
+
+    dataset: xr.Dataset
+    tables: Mapping[str, pd.DataFrame]
+    details: Mapping[str, pd.DataFrame]
+    about: Mapping[str, Any]
+
+
+@dataclass
+class Findings:
+    """Rows and warnings, collected point by point."""
+
+    rows: dict[str, list[tuple[Mapping[str, Label], Row]]] = field(default_factory=dict)
+    details: dict[str, list[Row]] = field(default_factory=dict)
+    warnings: dict[str, list[str]] = field(default_factory=dict)
+
+    def add(self, table: str, labels: Mapping[str, Label], row: Row) -> None:
+        self.rows.setdefault(table, []).append((labels, row))
+
+    def detail(self, name: str, point: int, row: Row) -> None:
+        self.details.setdefault(name, []).append({"point": point, **row})
+
+    def warn(self, message: str, where: str = "") -> None:
+        """A warning that recurs is given once, with the places where it applies."""
+        self.warnings.setdefault(message, []).extend([where] if where else [])
+
+    def messages(self) -> list[str]:
+        told = []
+        for message, places in self.warnings.items():
+            more = f"; and {len(places) - 3} more" if len(places) > 3 else ""
+            told.append(f"{message} ({'; '.join(places[:3])}{more})" if places else message)
+        return told
+
+    def tables(self, axes: Sequence[Axis]) -> dict[str, pd.DataFrame]:
+        return {name: _table(rows, axes) for name, rows in self.rows.items()}
+
+
+def axis_column(name: str, taken: Sequence[str]) -> str:
+    return f"setting_{name}" if name in taken else name
+
+
+def label_values(values: Sequence[Label]) -> list[Label | int]:
+    """Whole numbers as integers, so that a table shows 50 and not 50.0."""
+    whole = all(not isinstance(v, str) and abs(v) < 2**53 and v == round(v) for v in values)
+    return [int(value) for value in values] if whole else list(values)
+
+
+def _table(rows: Sequence[tuple[Mapping[str, Label], Row]], axes: Sequence[Axis]) -> pd.DataFrame:
+    body = pd.DataFrame([row for _, row in rows])
+    names = [name for axis in axes for name in axis.names if name in rows[0][0]]
+    front = {axis_column(name, list(body)): label_values([labels[name] for labels, _ in rows]) for name in names}
+    return pd.concat([pd.DataFrame(front), body], axis=1) if front else body

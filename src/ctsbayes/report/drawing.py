@@ -1,0 +1,104 @@
+"""The common look of figures, and their conversion to pictures for the page."""
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
+
+from ctsbayes.report.page import Picture
+
+# Distinct under the common kinds of colour blindness.
+COLOURS = ("#1f5f99", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b4c9a", "#555555")
+BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#7b8794"
+WIDTH = 9.2  # Inches: the page's text width.
+_STYLE: Any = {
+    "font.size": 10,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.axisbelow": True,
+    "grid.color": "#e6eaee",
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "text.parse_math": False,  # Users' text may hold '$'.
+    "text.usetex": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "ctsbayes",
+}
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def styled(draw: Callable[P, R]) -> Callable[P, R]:
+    """Draw in the report's style, and leave the caller's matplotlib settings alone."""
+
+    @wraps(draw)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph|constrained_layout")  # The browser sets the text, in its fonts.
+            return draw(*args, **kwargs)
+
+    return wrapper
+
+
+def panels(count: int = 1, columns: int = 3, height: float = 3.2, share_y: bool = False) -> tuple[Figure, list[Axes]]:
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(WIDTH, height * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, sharey=share_y).ravel())
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def short(text: object, longest: int = 48) -> str:
+    label = "".join(c if c.isprintable() else " " for c in str(text))
+    return label if len(label) <= longest else f"{label[: longest - 1]}…"
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def percent_axis(axes: Axes, which: str, label: str, full: bool = True) -> None:
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(PercentFormatter(1.0))
+    axis.set_label_text(label)
+    axis.grid(True)
+    if full:
+        axes.set(**{f"{which}lim": (-0.01, 1.01)})
+
+
+def log_axis(axes: Axes, which: str) -> None:
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def spans_decades(values: Sequence[float]) -> bool:
+    return min(values) > 0 and max(values) / min(values) >= 40
+
+
+def legend(figure: Figure, axes: Axes) -> None:
+    """One legend under the figure."""
+    handles, labels = axes.get_legend_handles_labels()
+    if labels:
+        columns = max(1, min(len(labels), 100 // (8 + max(map(len, labels)))))
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+
+
+def picture(figure: Figure, caption: str) -> Picture:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None}, dpi=150)
+    return Picture(f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}", caption)

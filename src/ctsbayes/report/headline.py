@@ -1,0 +1,83 @@
+"""The answer in plain words, for the terminal and the top of the report."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ctsbayes.questions.results import Results
+from ctsbayes.report.numbers import count, percent, points
+
+Record = dict[Any, Any]
+_MOST_SPELLED_OUT = 3
+
+
+def summary_records(results: Results) -> list[Record]:
+    """The rows of the summary, each with its point's index and description, and its claim."""
+    if "summary" not in results.tables:
+        return []
+    rows = iter(results.tables["summary"].to_dict("records"))
+    return [
+        {**next(rows), "point": index, "about": point, "claim": claim}
+        for index, point in enumerate(results.about["points"])
+        for claim in point["claims"].values()
+    ]
+
+
+def assurance_of(row: Record) -> str:
+    return percent(row["assurance"], row["assurance_se"])
+
+
+def shown(row: Record, column: str) -> str:
+    return percent(row[column], row.get(f"{column}_se", 0.0))
+
+
+def _one_row(row: Record) -> str:
+    error = f"Monte Carlo SE {points(row['assurance_se'])} points"
+    success = f"Success means that {row['claim']}."
+    if not row["about"]["uncertain"]:
+        noise = f" ({error})" if row["assurance_se"] > 0 else ""
+        certain = "No parameter is uncertain, so this is its power."
+        return f"The trial's chance of success is {assurance_of(row)}{noise}. {success} {certain}"
+    spread = "Too few trials were simulated at each draw to say how much power varies."
+    if row["power_q05"] == row["power_q05"]:
+        spread = (
+            f"Given what is not known, power lies between {shown(row, 'power_q05')} and {shown(row, 'power_q95')} "
+            f"(90% range), and the chance that it is at least {row['about']['target_power']:.0%} is "
+            f"{shown(row, 'p_powered')}."
+        )
+    return (
+        f"The trial's chance of success (assurance) is {assurance_of(row)} ({error}). {success} "
+        f"Power at the estimates is {shown(row, 'power_at_estimates')}. {spread}"
+    )
+
+
+def _many_rows(rows: list[Record]) -> str:
+    worst, best = min(rows, key=lambda row: row["assurance"]), max(rows, key=lambda row: row["assurance"])
+    text = (
+        f"Across {count(len(rows), 'case')}, the trial's chance of success runs from {assurance_of(worst)} "
+        f"({worst['about']['label']}) to {assurance_of(best)} ({best['about']['label']}). "
+    )
+    same = len({row["claim"] for row in rows}) == 1
+    text += f"{'Success' if same else 'In the best case, success'} means that {best['claim']}."
+    if best["about"]["uncertain"] and best["power_q05"] == best["power_q05"]:
+        text += (
+            f" In the best case, power at the estimates is {shown(best, 'power_at_estimates')}, its 90% range is "
+            f"{shown(best, 'power_q05')} to {shown(best, 'power_q95')}, and the chance that it is at least "
+            f"{best['about']['target_power']:.0%} is {shown(best, 'p_powered')}."
+        )
+    return text
+
+
+def by_analysis(records: list[Record]) -> dict[str, list[Record]]:
+    grouped: dict[str, list[Record]] = {}
+    for row in records:
+        grouped.setdefault(row["analysis"], []).append(row)
+    return grouped
+
+
+def answers(results: Results) -> Iterator[str]:
+    grouped = by_analysis(summary_records(results))
+    for name, rows in list(grouped.items())[:_MOST_SPELLED_OUT]:
+        text = _one_row(rows[0]) if len(rows) == 1 else _many_rows(rows)
+        yield f"{name}: {text}" if len(grouped) > 1 else text
+    if len(grouped) > _MOST_SPELLED_OUT:
+        yield f"The summary table has {count(len(grouped) - _MOST_SPELLED_OUT, 'more analysis', 'more analyses')}."

@@ -1,0 +1,166 @@
+"""The report's account of power: the summary table, its distribution, and curves over a sweep."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ctsbayes.questions.results import Results
+from ctsbayes.questions.summary import BINS
+from ctsbayes.report import drawing
+from ctsbayes.report.drawing import BLUE, GREY, ORANGE, colour, panels, percent_axis, picture, short, styled
+from ctsbayes.report.headline import Record, assurance_of, by_analysis, shown
+from ctsbayes.report.numbers import points
+from ctsbayes.report.page import Block, Picture, Table
+
+_MOST_HISTOGRAMS, _MOST_RANGES, _MOST_PANELS = 6, 48, 6
+
+
+def label_text(value: object) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
+
+
+def case_name(row: Record, records: Sequence[Record]) -> str:
+    several = any(other["analysis"] != row["analysis"] for other in records)
+    return ", ".join(
+        filter(None, [row["about"]["label"], row["analysis"] if several or not row["about"]["label"] else ""])
+    )
+
+
+def summary_table(records: Sequence[Record]) -> Table:
+    names = list(records[0]["about"]["labels"])
+    uncertain = any(row["about"]["uncertain"] for row in records)
+    targets = {row["about"]["target_power"] for row in records}
+    target = f"{min(targets):.0%}" if len(targets) == 1 else "target"
+    header = [*names, "Analysis", "Subjects", "Assurance" if uncertain else "Power", "SE"]
+    header += ["Power at estimates", "SD of power", "90% range of power", f"P(power ≥ {target})"] * uncertain
+    rows = []
+    for row in records:
+        cells = [*map(label_text, row["about"]["labels"].values()), row["analysis"], f"{row['about']['subjects']:,}"]
+        cells += [assurance_of(row), points(row["assurance_se"])]
+        if uncertain:
+            cells += [shown(row, "power_at_estimates"), shown(row, "power_sd")]
+            cells += [f"{shown(row, 'power_q05')} to {shown(row, 'power_q95')}", shown(row, "p_powered")]
+        rows.append(cells)
+    caption = "Assurance is power averaged over what is not known: the chance that the trial succeeds. " * uncertain
+    caption += "SE is the Monte Carlo standard error, in percentage points."
+    return Table(header, rows, caption, len(names) + 1)
+
+
+@styled
+def _histograms(results: Results, records: Sequence[Record], chosen: Sequence[int]) -> Picture:
+    figure, axes = panels(len(chosen), 2 if len(chosen) == 4 else 3, 3.2 if len(chosen) == 1 else 2.7, share_y=True)
+    shares = results.details["power"].filter(like="bin").to_numpy(float)
+    for panel, index in zip(axes, chosen, strict=True):
+        row = records[index]
+        panel.bar(BINS[:-1], shares[index], np.diff(BINS), align="edge", color=BLUE, alpha=0.55, edgecolor="white")
+        panel.axvline(row["assurance"], color=BLUE, linewidth=2, label="Assurance")
+        panel.axvline(
+            row["power_at_estimates"], color=ORANGE, linewidth=2, linestyle="--", label="Power at the estimates"
+        )
+        panel.axvline(row["about"]["target_power"], color=GREY, linestyle=":", label="Target power")
+        percent_axis(panel, "x", "True power")
+        percent_axis(panel, "y", "Chance" if panel is axes[0] else "", full=False)
+        if len(records) > 1:
+            panel.set_title(short(case_name(row, records), 40))
+    drawing.legend(figure, axes[0])
+    return picture(
+        figure, "How much power the trial may really have. Each bar is the chance that it lies in that range."
+    )
+
+
+@styled
+def _ranges(records: Sequence[Record]) -> Picture:
+    kept = list(records)
+    if len(kept) > _MOST_RANGES:
+        ranked = sorted(records, key=lambda row: -row["assurance"])
+        kept = [ranked[round(rank)] for rank in np.linspace(0, len(ranked) - 1, _MOST_RANGES // 2)]
+    figure, (panel,) = panels(height=1.3 + 0.24 * len(kept))
+    rows = np.arange(len(kept))
+    uncertain = any(row["about"]["uncertain"] for row in kept)
+    if uncertain:
+        ends = [[row[column] for row in kept] for column in ("power_q05", "power_q95")]
+        panel.hlines(rows, ends[0], ends[1], color=BLUE, alpha=0.3, linewidth=7, label="90% range of power")
+        panel.plot(
+            [r["power_at_estimates"] for r in kept],
+            rows,
+            "|",
+            color=ORANGE,
+            ms=11,
+            mew=2,
+            label="Power at the estimates",
+        )
+    panel.plot([row["assurance"] for row in kept], rows, "o", color=BLUE, label="Assurance" if uncertain else None)
+    panel.set_yticks(rows, [short(case_name(row, records), 60) for row in kept], fontsize=9)
+    panel.set_ylim(len(kept) - 0.4, -0.6)
+    percent_axis(panel, "x", "Power")
+    drawing.legend(figure, panel)
+    cut = f" These are {len(kept)} of {len(records)} cases, evenly spaced from best to worst." * (
+        len(kept) < len(records)
+    )
+    return picture(figure, f"The cases side by side.{cut}")
+
+
+def _curve_axis(results: Results, records: Sequence[Record]) -> str | None:
+    """The swept setting with the most values, if it moves alone and has three or more."""
+    swept = [axis for axis in results.about["axes"] if axis["swept"] and len(axis["names"]) == 1 and axis["size"] > 2]
+    name: str | None = max(swept, key=lambda axis: axis["size"])["names"][0] if swept else None
+    return name if name and all(math.isfinite(row["about"]["labels"][name]) for row in records) else None
+
+
+@styled
+def _curves(records: Sequence[Record], setting: str) -> Picture:
+    def others(row: Record) -> str:
+        return ", ".join(f"{k} = {label_text(v)}" for k, v in row["about"]["labels"].items() if k != setting)
+
+    # Analyses share a panel when there are several, since they are what is compared. Otherwise the cases do.
+    by_case = len(by_analysis(list(records))) > 1
+    groups: dict[str, dict[str, list[Record]]] = {}
+    for row in sorted(records, key=lambda row: row["about"]["labels"][setting]):
+        title, line = (others(row), row["analysis"]) if by_case else ("", others(row))
+        groups.setdefault(title, {}).setdefault(line, []).append(row)
+    titles = list(groups)[:_MOST_PANELS]
+    figure, axes = panels(len(titles), 2 if len(titles) == 4 else 3, 3.8 if len(titles) == 1 else 3.0, share_y=True)
+    uncertain = any(row["about"]["uncertain"] for row in records)
+    crowded = max(map(len, groups.values())) > len(drawing.COLOURS)
+    for panel, title in zip(axes, titles, strict=True):
+        for index, (line, rows) in enumerate(groups[title].items()):
+            x, y = [row["about"]["labels"][setting] for row in rows], [row["assurance"] for row in rows]
+            if crowded:
+                panel.plot(x, y, color=BLUE, alpha=0.35, linewidth=1)
+                continue
+            panel.plot(
+                x, y, "o-", ms=3.5, color=colour(index), label=short(line) or ("Assurance" if uncertain else None)
+            )
+            if uncertain and len(groups[title]) == 1:
+                ends = [[row[column] for row in rows] for column in ("power_q05", "power_q95")]
+                panel.fill_between(x, ends[0], ends[1], color=BLUE, alpha=0.15, linewidth=0, label="90% range of power")
+                panel.plot(
+                    x, [row["power_at_estimates"] for row in rows], "--", color=ORANGE, label="Power at the estimates"
+                )
+        if drawing.spans_decades(x):
+            drawing.log_axis(panel, "x")
+        panel.set(xlabel=short(setting), title=short(title, 40))
+        percent_axis(panel, "y", "Chance of success" if panel is axes[0] else "")
+    drawing.legend(figure, axes[0])
+    caption = f"The chance of success against {setting}."
+    caption += " Each line is one combination of the other settings; the table names them." * crowded
+    caption += f" The first {len(titles)} of {len(groups)} combinations are shown." * (len(titles) < len(groups))
+    return picture(figure, caption)
+
+
+def power_blocks(results: Results, records: Sequence[Record]) -> Iterator[Block]:
+    if not records:
+        return
+    setting = _curve_axis(results, records)
+    if setting:
+        yield _curves(records, setting)
+    elif len(records) > 1:
+        yield _ranges(records)
+    spread = [i for i, row in enumerate(records) if row["about"]["uncertain"] and not math.isnan(row["power_q05"])]
+    if len(spread) > _MOST_HISTOGRAMS:
+        ranked = sorted(spread, key=lambda index: records[index]["assurance"])
+        spread = [ranked[0], ranked[len(ranked) // 2], ranked[-1]]
+    if spread:
+        yield _histograms(results, records, spread)
+    yield summary_table(records)

@@ -1,0 +1,40 @@
+"""The report of a run: the answer first, then the evidence for it."""
+
+from collections.abc import Sequence
+
+from ctsbayes.questions.results import Results
+from ctsbayes.report.headline import Record, answers, assurance_of, shown, summary_records
+from ctsbayes.report.page import Page, Section
+from ctsbayes.report.power_section import power_blocks, summary_table
+from ctsbayes.report.study_section import design_blocks, method_blocks, prior_blocks, rerun_blocks
+
+
+def _tiles(records: Sequence[Record]) -> list[tuple[str, str]]:
+    if len(records) != 1 or not records[0]["about"]["uncertain"]:
+        return []
+    row = records[0]
+    return [
+        (assurance_of(row), "Assurance: the chance of success"),
+        (shown(row, "power_at_estimates"), "Power if the estimates are right"),
+        (f"{shown(row, 'power_q05')} – {shown(row, 'power_q95')}", "90% range of true power"),
+        (shown(row, "p_powered"), f"Chance that power is {row['about']['target_power']:.0%} or more"),
+    ]
+
+
+def run_page(results: Results) -> Page:
+    records = summary_records(results)
+    sections = {
+        "Chance of success": power_blocks(results, records),
+        "What is known": prior_blocks(results),
+        "Design and assumptions": design_blocks(results),
+        "How it was computed": method_blocks(results),
+        "To rerun": rerun_blocks(results),
+    }
+    filled = [Section(title, list(blocks)) for title, blocks in sections.items()]
+    return Page(results.about["title"], list(answers(results)), filled, results.about["warnings"], _tiles(records))
+
+
+def notebook_view(results: Results) -> str:
+    records = summary_records(results)
+    table = Section("", [summary_table(records)] if records else [])
+    return Page("", list(answers(results)), [table], results.about["warnings"]).render("notebook.html")

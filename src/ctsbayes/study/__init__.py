@@ -1,0 +1,1 @@
+"""The immutable description of a study, and reading it from YAML. It runs nothing."""

@@ -1,0 +1,38 @@
+"""How a study is to be computed."""
+
+from dataclasses import dataclass
+
+from ctsbayes import limits
+from ctsbayes.arrays import Values
+from ctsbayes.study.items import Item, Keys
+from ctsbayes.study.options import FRACTION, Options
+
+COMPUTE_KEYS: Keys = {
+    "method": "auto or approximation.",
+    "draws": "the number of draws of the parameters.",
+    "seed": "the seed of all random numbers.",
+    "workers": "the number of cores to use.",
+    "target_power": "the power at which a trial counts as adequately powered.",
+}
+
+
+@dataclass(frozen=True)
+class Compute:
+    method: str
+    draws: int | None
+    seed: int
+    workers: int | None
+    target_power: float
+    item: Item
+
+    @classmethod
+    def read(cls, item: Item, settings: Values) -> "Compute":
+        options = Options(item, COMPUTE_KEYS, settings)
+        return cls(
+            method=options.choice("method", ("auto", "approximation"), "auto"),
+            draws=options.whole("draws", 0, 2, limits.DRAWS) or None,
+            seed=options.whole("seed", 0, 0, 2**53),
+            workers=options.whole("workers", 0, 1, 1024) or None,
+            target_power=options.number("target_power", 0.8, FRACTION),
+            item=item,
+        )

@@ -1,0 +1,33 @@
+"""Finding model text: in the study itself, in a `.model` file, or in the built-in library."""
+
+import textwrap
+from pathlib import Path
+
+from ctsbayes import limits
+from ctsbayes.errors import Location, quoted, suggestion
+from ctsbayes.files import bundled, read_text, resolve
+from ctsbayes.language.model import Model, read_model
+from ctsbayes.study.items import Item
+
+
+def library_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(bundled("models").glob("*.model"))}
+
+
+def _piece(item: Item, folder: Path) -> tuple[str, Location]:
+    if not isinstance(item.value, str):
+        raise item.error("a model is text after 'model: |', the path of a .model file, or a library model's name.")
+    written = item.value.strip()
+    if "\n" not in written and written.lower().endswith(".model"):
+        path = resolve(folder, written)
+        return read_text(path, limits.STUDY_BYTES, item.at), Location(str(path), 1)
+    if any(sign in written for sign in "=~<(\n"):
+        return textwrap.dedent(item.value), item.start
+    library = library_models()
+    if written not in library:
+        raise item.error(f"{quoted(written)} is not a library model. {suggestion(written, library, 'library models')}")
+    return library[written].read_text("utf-8"), Location(f"library model {written}", 1)
+
+
+def find_model(item: Item, folder: Path) -> Model:
+    return Model() if item.value is None else read_model([_piece(piece, folder) for piece in item.items()])

@@ -1,0 +1,64 @@
+"""A study with its scenarios chosen: one model, one set of priors, one design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ctsbayes import limits
+from ctsbayes.errors import Location, StudyError, quoted
+from ctsbayes.language.model import Model
+from ctsbayes.study.design import Design, read_design
+from ctsbayes.study.items import Item, Keys
+from ctsbayes.study.library import find_model
+from ctsbayes.study.settings import Settings
+
+# What a scenario may change.
+VARIANT_KEYS: Keys = {
+    "settings": "named constants, usable in any expression.",
+    "parameters": "what is true of the population, as priors.",
+    "model": "what happens to one subject.",
+    "design": "the arms of the trial.",
+    "analyses": "what the trial's statistician does.",
+    "compute": "how the answer is computed.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    sections: Mapping[str, Item]
+    folder: Path
+    settings: Settings
+    parameters: tuple[Item, ...]
+    model: Model
+    design: Design
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(name for line in self.parameters for name in line.names())
+
+
+def _check_distinct(variant: Variant) -> None:
+    kinds: dict[str, str] = {}
+    named: list[tuple[str, str, Location]] = [(d.name, "setting", d.at) for d in variant.settings.definitions]
+    named += [(name, "parameter", line.at) for line in variant.parameters for name in line.names()]
+    named += [(name, "model variable", statement.at) for name, statement in variant.model.variables.items()]
+    for name, kind, at in named:
+        if kinds.setdefault(name, kind) != kind:
+            raise StudyError(f"{quoted(name)} is both a {kinds[name]} and a {kind}. Rename one of them.", at)
+
+
+def read_variant(root: Item, folder: Path) -> Variant:
+    given = root.entries()
+    sections = {key: given.get(key, Item(None, key, root.at, root.at)) for key in VARIANT_KEYS}
+    variant = Variant(
+        sections,
+        folder,
+        Settings.read(sections["settings"]),
+        tuple(sections["parameters"].entries().values()),
+        find_model(sections["model"], folder),
+        read_design(sections["design"]),
+    )
+    if len(variant.parameter_names) > limits.PARAMETERS:
+        raise sections["parameters"].error(f"the limit is {limits.PARAMETERS} parameters. Remove those not in use.")
+    _check_distinct(variant)
+    return variant

@@ -1,0 +1,1 @@
+"""Model and design to virtual data."""
