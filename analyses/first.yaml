@@ -1,5 +1,5 @@
 # A first study, with invented numbers. Edit it, then: ctsbayes run first.yaml
-title: Phase 3 of an antihypertensive, planned from Phase 1 and 2
+title: Phase 3 of an antihypertensive
 
 settings:                 # named constants; try --set n=120
   n: 80                   # subjects in each arm

@@ -4,15 +4,18 @@ import os
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
-import xarray as xr
 
 from ctsbayes.questions.results import Results
 from ctsbayes.report.csv_table import write_csv
-from ctsbayes.report.folder import write_folder
+from ctsbayes.report.folder import Writer, write_folder
 from ctsbayes.report.headline import answers
 from ctsbayes.report.stored import attributes, read_results, write_results
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Result:
@@ -21,7 +24,7 @@ class Result:
     __slots__ = ("_results",)
 
     def __init__(self, results: Results) -> None:
-        for variable in results.dataset.data_vars.values():
+        for variable in results.arrays.values():
             variable.values.flags.writeable = False
         self._results = results
 
@@ -36,12 +39,17 @@ class Result:
         return self._results.tables.get("summary", pd.DataFrame()).copy()
 
     @property
-    def dataset(self) -> xr.Dataset:
+    def dataset(self) -> "xr.Dataset":
         """Power, the parameter draws and the summaries, as in `results.nc`."""
-        return self._results.dataset.assign_attrs(attributes(self._results.about))
+        import xarray as xr
+
+        coords, arrays = (
+            {k: tuple(v) for k, v in part.items()} for part in (self._results.coords, self._results.arrays)
+        )
+        return xr.Dataset(arrays, coords, attributes(self._results.about))
 
     @property
-    def power(self) -> xr.DataArray:
+    def power(self) -> "xr.DataArray":
         """Power over scenarios, swept settings, `analysis` and `draw`."""
         return self.dataset["power"]
 
@@ -59,7 +67,9 @@ class Result:
         from ctsbayes.report.run_page import run_page
 
         results, page = self._results, run_page(self._results).render()
-        writers = {f"{name}.csv": partial(write_csv, table) for name, table in results.tables.items()}
+        writers: dict[str, Writer] = {
+            f"{name}.csv": partial(write_csv, table) for name, table in results.tables.items()
+        }
         writers["results.nc"] = partial(write_results, results)
         writers["report.html"] = partial(Path.write_text, data=page, encoding="utf-8")
         write_folder(Path(folder), "run", writers)

@@ -1,5 +1,6 @@
 """The command line: arguments, progress and exit codes."""
 
+import gc
 import io
 import os
 import sys
@@ -10,6 +11,7 @@ from ctsbayes.errors import StudyError
 def main() -> None:
     """Exit 0 on success, 2 on bad input, and 130 when interrupted."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The work is already shared among the cores.
+    gc.set_threshold(200_000, 50, 50)  # Loading libraries makes many objects and little garbage.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
@@ -21,3 +23,5 @@ def main() -> None:
     except StudyError as error:
         say(f"Error: {error}", error=True)
         sys.exit(2)
+    finally:
+        gc.freeze()  # Spares a last sweep of every loaded library on the way out.

@@ -283,7 +283,8 @@ class Count(Distribution):
     def quantile(self, p: Value, upper: bool = False) -> Value:
         mean, variance = self.moments()
         beyond = p if upper else np.maximum(1 - p, 1e-16)
-        below, above = -1.0, np.ceil(np.minimum(mean + np.sqrt(variance / beyond), 1e15))  # Chebyshev's bound.
+        below: Value = -1.0
+        above = np.ceil(np.minimum(mean + np.sqrt(variance / beyond), 1e15))  # Chebyshev's bound.
         while np.any(above - below > 1):
             middle = np.ceil((below + above) / 2)
             met = (self.tail(middle, True) <= p) if upper else (self.tail(middle) >= p)

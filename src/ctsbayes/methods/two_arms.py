@@ -122,7 +122,7 @@ class Proportions(TwoArmTest):
     """The score test. Its formula pools the rates under the null, and not under the alternative."""
 
     title = "score test"
-    statistic = "the rate of"
+    statistic = "rate of"
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)

@@ -134,7 +134,7 @@ def endpoint_moments(program: Program, tree: Node, values: Values, finder: Momen
             except RecursionError:
                 problem = "the model's statements build on each other too deeply to integrate. Shorten the chain."
                 raise StudyError(problem, program.variables[names_in(tree)[0]].at) from None
-            weights.append(math.prod(forms.constant_value(translator.form(weight)) for weight, _ in cases))
+            weights.append(math.prod(forms.as_linear(translator.form(weight)).offset for weight, _ in cases))
         moments = mixed(weights, parts) if subgroups else parts[0]
     if has_nan(moments.mean) or has_nan(moments.variance):
         raise _explain_nan(program, tree, values, np.isnan(moments.mean) | np.isnan(moments.variance))

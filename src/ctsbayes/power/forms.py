@@ -219,6 +219,11 @@ def apply(function: str, *operands: Form | float) -> Form:
     if function == "exp":
         return exponential(first)
     if isinstance(first, Exp) and function in ("log", "log10", "sqrt", "abs"):
-        by_name = {"log": first.exponent, "log10": first.exponent / np.log(10), "sqrt": first**0.5, "abs": first}
+        by_name: dict[str, Form] = {
+            "log": first.exponent,
+            "log10": first.exponent / np.log(10),
+            "sqrt": first**0.5,
+            "abs": first,
+        }
         return by_name[function]
     return _where(*args) if function == "where" else Applied(function, args)

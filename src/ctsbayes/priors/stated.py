@@ -1,6 +1,7 @@
 """Priors that are stated by their hyperparameters."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,19 @@ from ctsbayes.language.tree import Formula, Node, names_in
 from ctsbayes.priors.base import Prior
 
 _SAMPLE_SIZE = Domain("above 1, since one subject gives no SD", 1.0, open_below=True)
+
+
+@lru_cache(maxsize=32)
+def _remembered_quantile(shape: float, uniforms: bytes) -> Value:
+    return special.gammainccinv(shape, np.frombuffer(uniforms))
+
+
+def _gamma_quantile(shape: Value, uniform: Value) -> Value:
+    """The upper quantile. It is slow, and the same at every point of a sweep, so recent ones are kept."""
+    if np.ndim(uniform) != 1 or np.shape(shape)[-1:] not in ((), (1,)):
+        return special.gammainccinv(shape, uniform)
+    rows = [_remembered_quantile(one, uniform.tobytes()) for one in np.ravel(shape).tolist()]
+    return np.reshape(rows, (*np.shape(shape)[:-1], -1))
 
 
 class Computed(Prior):
@@ -75,7 +89,7 @@ class _FromSample(Prior):
 
     def sigma(self, uniform: Value, values: Values) -> Value:
         half = np.minimum(self.degrees_of_freedom(values), 1e12) / 2
-        inflation = np.sqrt(half / np.maximum(special.gammainccinv(half, uniform), 1e-280))
+        inflation = np.sqrt(half / np.maximum(_gamma_quantile(half, uniform), 1e-280))
         return self.argument("sd", NOT_NEGATIVE, values) * np.where(half == 5e11, 1.0, inflation)
 
 

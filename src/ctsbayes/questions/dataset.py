@@ -1,13 +1,13 @@
 """Power and parameter draws as one labelled dataset."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ctsbayes.arrays import Floats, Value
-from ctsbayes.questions.results import axis_column, label_values
+from ctsbayes.questions.results import Array, axis_column, label_values
 from ctsbayes.study.grid import Axis
 
 
@@ -20,20 +20,23 @@ def _stack(per_point: Sequence[Value | None], draws: int) -> Floats:
     return stacked
 
 
-def _parameter(per_point: Sequence[Value | None], dims: list[str], shape: list[int], draws: int) -> xr.Variable:
+def _parameter(name: str, per_point: Sequence[Value | None], sizes: Mapping[str, int], draws: int) -> Array:
     """A parameter's draws, with only the axes along which they change."""
-    kinds: dict[bytes | None, int] = {}
-    keys = [None if v is None else np.asarray(v).tobytes() for v in per_point]
-    index = xr.Variable(dims, np.reshape([kinds.setdefault(key, i) for i, key in enumerate(keys)], shape))
-    for dim in dims:
-        if (index == index.isel({dim: 0})).all():
-            index = index.isel({dim: 0})
-    rows = _stack([per_point[i] for i in index.values.ravel()], draws)
-    return xr.Variable([*index.dims, "draw"], rows.reshape(*index.shape, draws))
+    first: dict[bytes | None, int] = {}
+    same_as = [first.setdefault(None if v is None else np.asarray(v).tobytes(), i) for i, v in enumerate(per_point)]
+    index = np.reshape(same_as, list(sizes.values()))
+    dims: list[str] = []
+    for dim in sizes:
+        if np.all(index == index.take([0], len(dims))):
+            index = index.take(0, len(dims))
+        else:
+            dims.append(dim)
+    rows = _stack([per_point[i] for i in index.ravel()], draws)
+    return Array((*dims, "draw"), rows.reshape(*index.shape, draws), {"parameter": name})
 
 
 def _storable(name: str) -> str:
-    return name.replace("/", "_")
+    return re.sub(r"[\s/.]", "_", name)
 
 
 def build_dataset(
@@ -41,24 +44,22 @@ def build_dataset(
     powers: Sequence[Mapping[str, Floats]],
     truths: Sequence[Mapping[str, Value]],
     summaries: Sequence[Mapping[str, Mapping[str, object]]],
-) -> xr.Dataset:
-    """Each sequence has an entry for each point. A line of the sweep with several names is one dimension."""
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Coordinates and variables, from an entry for each point. A sweep line of several names is one dimension."""
     analyses = list(dict.fromkeys(name for point in powers for name in point))
     table = pd.DataFrame([point.get(name, {}) for point in summaries for name in analyses]).select_dtypes("number")
-    taken = ["analysis", "draw", "power", *table]
-    dims, shape, coords = [], [len(axis.rows) for axis in axes], {}
+    taken = ["analysis", "draw", "power", *map(str, table)]
+    sizes, coords = {}, {"analysis": Array(("analysis",), np.array(analyses, str))}
     for axis in axes:
         columns = [_storable(axis_column(name, taken)) for name in axis.names]
-        dims.append("+".join(columns))
-        coords |= {c: (dims[-1], label_values([row[i] for row in axis.rows])) for i, c in enumerate(columns)}
+        sizes[dim := "+".join(columns)] = len(axis.rows)
+        coords |= {c: Array((dim,), np.array(label_values([r[i] for r in axis.rows]))) for i, c in enumerate(columns)}
     draws = max(np.size(value) for point in [*powers, *truths] for value in [1, *point.values()])
-    dataset = xr.Dataset(coords=coords | {"analysis": np.array(analyses, str)})
+    dims, shape = (*sizes, "analysis"), (*sizes.values(), len(analyses))
     power = _stack([point.get(name) for point in powers for name in analyses], draws)
-    dataset["power"] = ([*dims, "analysis", "draw"], power.reshape(*shape, len(analyses), draws))
-    for column in table:
-        dataset[column] = ([*dims, "analysis"], table[column].to_numpy(float).reshape(*shape, len(analyses)))
+    arrays = {"power": Array((*dims, "draw"), power.reshape(*shape, draws))}
+    arrays |= {str(column): Array(dims, table[column].to_numpy(float).reshape(shape)) for column in table}
     for name in dict.fromkeys(name for point in truths for name in point):
-        stored = f"parameter_{name}" if name in dataset.variables or name in dataset.dims else name
-        dataset[stored] = _parameter([point.get(name) for point in truths], dims, shape, draws)
-        dataset[stored].attrs["parameter"] = name
-    return dataset
+        stored = f"parameter_{name}" if name in (*taken, *coords, *arrays, "report") else name
+        arrays[stored] = _parameter(name, [point.get(name) for point in truths], sizes, draws)
+    return coords, arrays

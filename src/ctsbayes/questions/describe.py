@@ -10,6 +10,7 @@ from ctsbayes.errors import quoted
 from ctsbayes.language.parser import NAME
 from ctsbayes.power.plan import Plan
 from ctsbayes.study.items import Item
+from ctsbayes.study.options import number
 from ctsbayes.study.spec import Spec
 from ctsbayes.version import __version__
 
@@ -20,8 +21,17 @@ def versions() -> dict[str, str]:
     return {"ctsbayes": __version__, "python": platform.python_version()} | {p: metadata.version(p) for p in _PACKAGES}
 
 
+def _with_value(item: Item, plan: Plan, swept: set[str]) -> str:
+    """An arm's entry, with its value if it is an expression of settings that stay fixed."""
+    names = set(item.formula.names) if isinstance(item.value, str) else set()
+    if not names or not names <= plan.settings.keys() - swept:
+        return written(item)
+    return f"{number(item, plan.settings, finite=False):.10g} ({written(item)})"
+
+
 def _variant(plan: Plan) -> dict[str, Any]:
     variant = plan.point.variant
+    swept = variant.settings.following(plan.point.fixed)
     return {
         "scenario": ", ".join(f"{k} = {v}" for k, v in plan.point.labels.items() if isinstance(v, str)),
         "settings": [
@@ -34,8 +44,8 @@ def _variant(plan: Plan) -> dict[str, Any]:
             {
                 "name": arm.name,
                 "label": arm.label,
-                "n": arm.n.formula.text,
-                "inputs": {name: written(item) for name, item in arm.inputs.items()},
+                "n": _with_value(arm.n, plan, swept),
+                "inputs": {name: _with_value(item, plan, swept) for name, item in arm.inputs.items()},
             }
             for arm in variant.design.arms
         ],

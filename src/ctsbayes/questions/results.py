@@ -2,24 +2,47 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
-import xarray as xr
+from numpy.typing import NDArray
 
 from ctsbayes.study.grid import Axis, Label
 
 Row = dict[str, Any]
 
 
+class Array(NamedTuple):
+    """A variable of the dataset. xarray is slow to load, so only the Python API turns these into its types."""
+
+    dims: tuple[str, ...]
+    values: NDArray[Any]
+    attrs: Mapping[str, str] = {}
+
+
 @dataclass(frozen=True, eq=False)
 class Results:
     """`tables` become CSV files; `details` only feed the report. `about` holds words and lists, as JSON would."""
 
-    dataset: xr.Dataset
+    coords: Mapping[str, Array]
+    arrays: Mapping[str, Array]
     tables: Mapping[str, pd.DataFrame]
     details: Mapping[str, pd.DataFrame]
     about: Mapping[str, Any]
+
+    def _at_point(self, array: Array, point: int) -> NDArray[Any]:
+        power = self.arrays["power"]
+        place = dict(zip(power.dims[:-2], np.unravel_index(point, power.values.shape[:-2] or 1), strict=False))
+        return np.asarray(array.values[tuple(place.get(dim, slice(None)) for dim in array.dims)])
+
+    def parameter_draws(self, name: str, point: int) -> NDArray[Any]:
+        return self._at_point(next(a for a in self.arrays.values() if a.attrs.get("parameter") == name), point)
+
+    def power_draws(self, analysis: str, point: int) -> NDArray[Any]:
+        return np.asarray(
+            self._at_point(self.arrays["power"], point)[list(self.coords["analysis"].values).index(analysis)]
+        )
 
 
 @dataclass
@@ -64,5 +87,7 @@ def label_values(values: Sequence[Label]) -> list[Label | int]:
 def _table(rows: Sequence[tuple[Mapping[str, Label], Row]], axes: Sequence[Axis]) -> pd.DataFrame:
     body = pd.DataFrame([row for _, row in rows])
     names = [name for axis in axes for name in axis.names if name in rows[0][0]]
-    front = {axis_column(name, list(body)): label_values([labels[name] for labels, _ in rows]) for name in names}
+    front = {
+        axis_column(name, list(body.columns)): label_values([labels[name] for labels, _ in rows]) for name in names
+    }
     return pd.concat([pd.DataFrame(front), body], axis=1) if front else body

@@ -80,7 +80,7 @@ def run_study(spec: Spec, workers: Workers) -> Results:
         with plan.point.named_in_errors():
             found = _assure(plan, index, workers, findings)
         assured.append(Assured(_share_equal_draws(found.truths, assured), found.powers, found.rows))
-    dataset = build_dataset(
+    coords, arrays = build_dataset(
         spec.axes,
         [{name: powers.power for name, powers in point.powers.items()} for point in assured],
         [point.truths for point in assured],
@@ -89,4 +89,4 @@ def run_study(spec: Spec, workers: Workers) -> Results:
     tables = findings.tables(spec.axes)
     tables.setdefault("parameters", pd.DataFrame(columns=["parameter", "estimate", "mean", "sd", "q05", "q50", "q95"]))
     details = {name: pd.DataFrame(rows) for name, rows in findings.details.items()}
-    return Results(dataset, tables, details, describe(spec, plans) | {"warnings": findings.messages()})
+    return Results(coords, arrays, tables, details, describe(spec, plans) | {"warnings": findings.messages()})

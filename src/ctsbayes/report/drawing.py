@@ -1,19 +1,21 @@
 """The common look of figures, and their conversion to pictures for the page."""
 
+from __future__ import annotations
+
 import base64
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
-
-import matplotlib
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar
 
 from ctsbayes.report.page import Picture
+
+if TYPE_CHECKING:  # Matplotlib is loaded with the first figure, since some reports have none.
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Distinct under the common kinds of colour blindness.
 COLOURS = ("#1f5f99", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b4c9a", "#555555")
@@ -43,6 +45,8 @@ def styled(draw: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(draw)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        import matplotlib
+
         with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph|constrained_layout")  # The browser sets the text, in its fonts.
             return draw(*args, **kwargs)
@@ -51,6 +55,8 @@ def styled(draw: Callable[P, R]) -> Callable[P, R]:
 
 
 def panels(count: int = 1, columns: int = 3, height: float = 3.2, share_y: bool = False) -> tuple[Figure, list[Axes]]:
+    from matplotlib.figure import Figure
+
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(WIDTH, height * rows), layout="constrained")
@@ -65,14 +71,20 @@ def short(text: object, longest: int = 48) -> str:
     return label if len(label) <= longest else f"{label[: longest - 1]}…"
 
 
+def wrapped(text: str, panels_across: int) -> str:
+    """A panel's title, on as many as three lines."""
+    kept_together = short(text, 300).replace(" = ", "\u00a0=\u00a0")
+    return textwrap.fill(kept_together, 96 // min(panels_across, 3), max_lines=3, placeholder="…")
+
+
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def percent_axis(axes: Axes, which: str, label: str, full: bool = True) -> None:
+def percent_axis(axes: Axes, which: Literal["x", "y"], label: str, full: bool = True) -> None:
     axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    axis.set_major_formatter(PercentFormatter(1.0))
+    axes.locator_params(which, nbins=6, steps=[1, 2, 5, 10])
+    axis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
     axis.set_label_text(label)
     axis.grid(True)
     if full:
@@ -82,8 +94,8 @@ def percent_axis(axes: Axes, which: str, label: str, full: bool = True) -> None:
 def log_axis(axes: Axes, which: str) -> None:
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_major_formatter(lambda value, _: f"{value:g}")
+    axis.set_minor_formatter("")
 
 
 def spans_decades(values: Sequence[float]) -> bool:

@@ -14,7 +14,7 @@ from ctsbayes.errors import StudyError, quoted
 
 MANIFEST = ".ctsbayes.json"  # For each command, the files that it wrote here.
 _PREVIOUS = ".ctsbayes-previous"
-Writers = Mapping[str, Callable[[Path], object]]
+Writer = Callable[[Path], object]
 
 
 def _manifest(folder: Path) -> dict[str, list[str]]:
@@ -101,7 +101,7 @@ def _swap(folder: Path, staged: Path, command: str, names: list[str]) -> None:
     shutil.rmtree(previous, ignore_errors=True)
 
 
-def write_folder(folder: Path, command: str, writers: Writers) -> None:
+def write_folder(folder: Path, command: str, writers: Mapping[str, Writer]) -> None:
     """Replace what `command` last wrote here. Any other file stays, renamed to `.bak` if it is in the way."""
     check_folder(folder, command, tuple(writers))
     existed = folder.exists()

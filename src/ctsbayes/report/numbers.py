@@ -9,12 +9,12 @@ def _decimals(se: float, most: int) -> int:
 
 
 def percent(value: float, se: float = 0.0) -> str:
-    """A probability. One that is not certain never prints as 0% or 100%."""
+    """A probability. No finite run shows certainty, so it never prints as 100%."""
     if math.isnan(value):
         return "–"
     decimals = _decimals(100 * se, 1)
     step, shown = 10.0**-decimals, round(100 * value, decimals)
-    if shown == 100 and value < 1:
+    if shown == 100:
         return f">{100 - step:.{decimals}f}%"
     if shown == 0 and value > 0:
         return f"<{step:.{decimals}f}%"

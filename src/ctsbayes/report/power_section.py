@@ -62,11 +62,10 @@ def _histograms(results: Results, records: Sequence[Record], chosen: Sequence[in
         percent_axis(panel, "x", "True power")
         percent_axis(panel, "y", "Chance" if panel is axes[0] else "", full=False)
         if len(records) > 1:
-            panel.set_title(short(case_name(row, records), 40))
+            panel.set_title(drawing.wrapped(case_name(row, records), len(axes)))
     drawing.legend(figure, axes[0])
-    return picture(
-        figure, "How much power the trial may really have. Each bar is the chance that it lies in that range."
-    )
+    caption = "How much power the trial may really have. Each bar is the chance that it lies in that range."
+    return picture(figure, caption + " These are the worst, middle and best cases." * (len(records) > _MOST_HISTOGRAMS))
 
 
 @styled
@@ -140,7 +139,7 @@ def _curves(records: Sequence[Record], setting: str) -> Picture:
                 )
         if drawing.spans_decades(x):
             drawing.log_axis(panel, "x")
-        panel.set(xlabel=short(setting), title=short(title, 40))
+        panel.set(xlabel=short(setting), title=drawing.wrapped(title, len(axes)))
         percent_axis(panel, "y", "Chance of success" if panel is axes[0] else "")
     drawing.legend(figure, axes[0])
     caption = f"The chance of success against {setting}."

@@ -6,11 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
+import h5py
+import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ctsbayes.errors import Location, StudyError
-from ctsbayes.questions.results import Results
+from ctsbayes.questions.results import Array, Results
 
 FORMAT_VERSION = 1
 
@@ -30,17 +32,31 @@ def _columns(tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
     return {name: table.to_dict("list") for name, table in tables.items()}
 
 
+def _write_variable(file: h5netcdf.File, name: str, array: Array) -> None:
+    for dim, size in zip(array.dims, array.values.shape, strict=True):
+        if dim not in file.dimensions:
+            file.dimensions[dim] = size
+    words = array.values.dtype.kind in "UO"
+    data = array.values.astype(object) if words else array.values
+    file.create_variable(name, array.dims, h5py.string_dtype() if words else None, data).attrs.update(array.attrs)
+
+
 def write_results(results: Results, path: Path) -> None:
     rest = {"about": results.about, "tables": _columns(results.tables), "details": _columns(results.details)}
     text = json.dumps(rest, default=lambda value: None if value is pd.NA else value.item())
-    tree = {"/": results.dataset.assign_attrs(attributes(results.about)), "report": xr.Dataset({"json": text})}
     # HDF5 does not survive a failed write, so the file is made in memory and written by Python.
     buffer = io.BytesIO()
-    xr.DataTree.from_dict(tree).to_netcdf(buffer, engine="h5netcdf")
+    with h5netcdf.File(buffer, "w") as file:
+        file.attrs.update(attributes(results.about) | {"coordinates": " ".join(results.coords)})
+        for name, array in {**results.coords, **results.arrays}.items():
+            _write_variable(file, name, array)
+        file.create_group("report").create_variable("json", (), h5py.string_dtype(), np.array(text, object))
     path.write_bytes(buffer.getbuffer())
 
 
 def read_results(path: Path) -> Results:
+    import xarray as xr
+
     at = Location(str(path))
     try:
         dataset = xr.load_dataset(path, engine="h5netcdf")
@@ -52,5 +68,9 @@ def read_results(path: Path) -> Results:
         raise
     except (OSError, KeyError, ValueError):
         raise StudyError("this is not a results.nc written by 'ctsbayes run'. Check the path.", at) from None
+    coords, arrays = (
+        {str(name): Array(tuple(map(str, v.dims)), v.values, v.attrs) for name, v in group.items()}
+        for group in (dataset.coords, dataset.data_vars)
+    )
     tables, details = ({name: pd.DataFrame(t) for name, t in rest[part].items()} for part in ("tables", "details"))
-    return Results(dataset, tables, details, rest["about"])
+    return Results(coords, arrays, tables, details, rest["about"])

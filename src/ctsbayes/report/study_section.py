@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 from ctsbayes.arrays import Floats
 from ctsbayes.questions.results import Results
@@ -20,7 +19,7 @@ _MOST_PRIORS, _MOST_SCENARIOS = 16, 24
 def _priors(draws: Mapping[str, Floats], estimates: Mapping[str, float], where: str) -> Picture:
     names = list(draws)[:_MOST_PRIORS]
     figure, axes = panels(max(len(names), 3), 3 if len(names) in (5, 6, 9) else 4, 1.55)
-    figure.set_layout_engine("none")  # Titles and ticks are all there is, and fixed margins are much quicker.
+    figure.set_layout_engine(None)  # Titles and ticks are all there is, and fixed margins are much quicker.
     inches = figure.get_figheight()
     figure.subplots_adjust(0.02, 0.3 / inches, 0.98, 1 - 0.27 / inches, wspace=0.14, hspace=0.68)
     for spare in axes[len(names) :]:
@@ -34,7 +33,7 @@ def _priors(draws: Mapping[str, Floats], estimates: Mapping[str, float], where: 
         panel.stairs(*np.histogram(values, np.linspace(low, low + width, 37)), fill=True, color=BLUE, alpha=0.5)
         panel.axvline(estimates[name], color=ORANGE, linestyle="--")
         panel.set(title=short(name, 26), yticks=[])
-        panel.xaxis.set_major_locator(MaxNLocator(3))
+        panel.locator_params("x", nbins=3)
         panel.spines["left"].set_visible(False)
     cut = f" The first {len(names)} of {len(draws)} are shown." * (len(names) < len(draws))
     return picture(figure, f"The priors{where}, without their far tails. The dashed line is the estimate.{cut}")
@@ -50,11 +49,7 @@ def prior_blocks(results: Results) -> Iterator[Block]:
         return
     where = f" at {point['label']}" if point["label"] else ""
     if point["uncertain"]:
-        dataset = results.dataset
-        dims = dataset["power"].dims[:-2]
-        place = dict(zip(dims, np.unravel_index(index, dataset["power"].shape[:-2] or 1), strict=False))
-        stored = {v.attrs["parameter"]: v for v in dataset.data_vars.values() if "parameter" in v.attrs}
-        draws = {name: stored[name].isel(place, missing_dims="ignore").values for name in point["uncertain"]}
+        draws = {name: results.parameter_draws(name, index) for name in point["uncertain"]}
         yield _priors(draws, dict(zip(table["parameter"], table["estimate"], strict=True)), where)
     columns = ["estimate", "mean", "sd", "q05", "q50", "q95"]
     rows = [[row["parameter"], *(plain(row[column]) for column in columns)] for row in table.to_dict("records")]

@@ -81,7 +81,7 @@ def merge_section(base: Item, changes: Item) -> Item:
 
 def _changed(choice: Item) -> dict[str, Item]:
     """What a scenario changes: whole sections, or single settings and parameters."""
-    changed = {}
+    changed: dict[str, Item] = {}
     for key, section in choice.section(VARIANT_KEYS).items():
         if key in ("settings", "parameters"):
             changed |= {name: line for line in section.entries().values() for name in line.names()}

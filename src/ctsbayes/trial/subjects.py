@@ -63,7 +63,8 @@ class Subjects:
         uniform = self.noise.uniform(name, self.shape)
         if not isinstance(distribution, Mixture):
             return distribution.quantile(uniform)
-        value, below = np.nan, 0.0
+        value: Value = np.nan
+        below = 0.0
         for index, (weight, part) in enumerate(zip(distribution.weights, distribution.parts, strict=True)):
             value = np.where((uniform >= below) & (weight > 0), self._sample(part, f"{name}/{index}"), value)
             below = below + weight

@@ -1,0 +1,65 @@
+"""Small studies, and ways to run them, that many tests share."""
+
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+import ctsbayes
+
+ROOT = Path(__file__).resolve().parents[1]
+STUDY = """\
+settings:
+  n: 100
+parameters:
+  delta: normal(0.3, 0.2)
+  sigma: 1
+model: |
+  y ~ normal(delta * treated, sigma)
+design:
+  arms:
+    control: {n: n, treated: 0}
+    active: {n: n, treated: 1}
+analyses:
+  primary: {method: z_test, endpoint: y, arms: [active, control]}
+compute: {draws: 1024, seed: 1}
+"""
+
+
+def two_arms(model="y ~ normal(delta * treated, 1)", n=100, parameters=None, sections=None, **analysis):
+    """A trial of `active` against `control`. Keywords go to its one analysis."""
+    sizes = n if isinstance(n, tuple) else (n, n)
+    return ctsbayes.Study(
+        **{
+            "parameters": {"delta": "normal(0.3, 0.2)"} if parameters is None else parameters,
+            "model": textwrap.dedent(model),
+            "design": {"arms": {"active": {"n": sizes[0], "treated": 1}, "control": {"n": sizes[1], "treated": 0}}},
+            "analyses": {"primary": {"method": "z_test", "endpoint": "y", "arms": ["active", "control"], **analysis}},
+            **(sections or {}),
+        }
+    )
+
+
+def row(study, **options):
+    """The only row of a study's summary."""
+    (only,) = study.run(**options).summary.to_dict("records")
+    return only
+
+
+def load_text(folder, text, name="study.yaml"):
+    (folder / name).write_text(textwrap.dedent(text), "utf-8")
+    return ctsbayes.load(folder / name)
+
+
+def refusal(action):
+    with pytest.raises(ctsbayes.StudyError) as caught:
+        action()
+    assert len(str(caught.value)) < 700
+    return str(caught.value)
+
+
+def command(*words, cwd, **options):
+    words = [sys.executable, "-m", "ctsbayes", *map(str, words)]
+    return subprocess.run(words, cwd=cwd, capture_output=True, text=True, check=False, **options)
