@@ -27,6 +27,7 @@ class Care(NamedTuple):
 # The shift is that between the last two rules, so the rule that is kept is usually far closer.
 ONE_TRUTH = Care(1e-5, 40_000)
 EACH_DRAW = Care(0.01, 2_100)
+MANY_CELLS = Care(0.1, 600)
 
 
 def moment_finder(plan: Plan, care: Care, second_best: bool = False) -> MomentFinder:

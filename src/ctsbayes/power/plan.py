@@ -88,8 +88,12 @@ class Plan:
         return tuple(name for name, value in drawn.items() if np.min(value) != np.max(value))
 
     @property
+    def planned_draws(self) -> int:
+        return self.compute.draws or _DEFAULT_DRAWS
+
+    @property
     def draws(self) -> int:
-        return (self.compute.draws or _DEFAULT_DRAWS) if self.uncertain else 1
+        return self.planned_draws if self.uncertain else 1
 
     def truths(self) -> dict[str, Value]:
         """Each parameter's draws, or its one value."""

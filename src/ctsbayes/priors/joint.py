@@ -10,7 +10,7 @@ from ctsbayes.arrays import Value, Values
 from ctsbayes.errors import StudyError, quoted, suggestion
 from ctsbayes.language.functions import ALL, check_names, has_nan
 from ctsbayes.language.laws import DISTRIBUTIONS
-from ctsbayes.language.order import in_order
+from ctsbayes.language.order import in_order, needed_for
 from ctsbayes.language.tree import Call, Formula, Name
 from ctsbayes.priors import stated
 from ctsbayes.priors.base import Prior
@@ -34,6 +34,17 @@ class Priors:
     def coordinates(self) -> tuple[str, ...]:
         """The names that need a uniform number."""
         return tuple(name for prior in self.lines if prior.random for name in prior.names)
+
+    @property
+    def blocks(self) -> list[tuple[str, ...]]:
+        """Independent groups of random parameters. A line is grouped with any random line that its prior uses."""
+        groups: list[set[str]] = []
+        for prior in self.lines:
+            if prior.random:
+                linked = {n for line in needed_for(prior.names, self.lines) if line.random for n in line.names}
+                groups = [g for g in groups if not g & linked] + [linked.union(*(g for g in groups if g & linked))]
+        blocks = [tuple(name for name in self.names if name in group) for group in groups]
+        return sorted(blocks, key=lambda block: self.names.index(block[0]))
 
     def _compute(self, settings: Values, step: Callable[[Prior, Values], Sequence[Value]]) -> dict[str, Value]:
         values = dict(settings)

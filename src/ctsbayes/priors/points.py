@@ -1,11 +1,11 @@
 """The uniform numbers behind the draws: scrambled Sobol points, in independent scrambles that give a standard error."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from ctsbayes.arrays import Floats
+from ctsbayes.arrays import Floats, Value
 from ctsbayes.streams import generator
 
 SCRAMBLES = 16  # Draw i belongs to scramble i % 16, so a longer run starts with the draws of a shorter one.
@@ -41,3 +41,14 @@ def standard_error(per_draw: Floats) -> float:
         return 0.0
     means = [per_draw[scramble::SCRAMBLES].mean() for scramble in range(groups)]
     return float(np.std(means, ddof=1) / np.sqrt(groups))
+
+
+def jackknife(statistic: Callable[..., Value], *arrays: Floats) -> tuple[Value, Value]:
+    """A statistic of arrays whose last axis is the draw, and its standard error from leaving out each scramble."""
+    count = arrays[0].shape[-1]
+    whole, groups = statistic(*arrays), min(SCRAMBLES, count)
+    if groups < 2:
+        return whole, 0 * whole
+    scramble = np.arange(count) % SCRAMBLES
+    partial = [statistic(*(array[..., scramble != k] for array in arrays)) for k in range(groups)]
+    return whole, np.sqrt((groups - 1) * np.var(partial, axis=0))

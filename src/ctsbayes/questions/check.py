@@ -7,7 +7,7 @@ from ctsbayes.power.engine import power_at, some_draws
 from ctsbayes.power.plan import make_plans
 from ctsbayes.power.workers import Workers
 from ctsbayes.questions.describe import describe, unused
-from ctsbayes.questions.run import plans_to_run
+from ctsbayes.questions.run import plans_to_run, questions_of
 from ctsbayes.study.spec import Spec
 
 _TRIED_DRAWS = 1024
@@ -20,6 +20,7 @@ def check_study(spec: Spec, workers: Workers) -> dict[str, Any]:
     plans = make_plans(spec.points)
     if any(plan.analyses for plan in plans):
         plans = plans_to_run(spec)
+    work = len(plans) + sum(question.cost for question in questions_of(plans))
     tried = plans[:: -(-len(plans) // _TRIED_POINTS)]
     seconds = 0.0
     for plan in tried:
@@ -31,5 +32,5 @@ def check_study(spec: Spec, workers: Workers) -> dict[str, Any]:
                 power_at(plan, some_draws(truths, slice(count)), count, workers)
                 seconds += (time.perf_counter() - start) * plan.draws / count / workers.count
     stored = sum(plan.draws * len(plan.analyses) for plan in plans)
-    cost = {"seconds": _START_SECONDS + seconds * len(plans) / len(tried), "bytes": _START_BYTES + 24 * stored}
+    cost = {"seconds": _START_SECONDS + seconds * work / len(tried), "bytes": _START_BYTES + 24 * stored}
     return describe(spec, plans) | cost | {"warnings": list(unused(spec, plans))}

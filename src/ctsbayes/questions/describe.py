@@ -1,13 +1,11 @@
 """A study in words: what was understood, for `check` and for the report."""
 
 import platform
-import re
 from collections.abc import Iterator, Sequence
 from importlib import metadata
 from typing import Any
 
 from ctsbayes.errors import quoted
-from ctsbayes.language.parser import NAME
 from ctsbayes.power.plan import Plan
 from ctsbayes.study.items import Item
 from ctsbayes.study.options import number
@@ -87,14 +85,6 @@ def describe(spec: Spec, plans: Sequence[Plan]) -> dict[str, Any]:
     }
 
 
-def _words(item: Item) -> Iterator[str]:
-    if isinstance(item.value, str):
-        yield from re.findall(NAME, item.value)
-    elif isinstance(item.value, dict | tuple):
-        for inner in item.value.values() if isinstance(item.value, dict) else item.value:
-            yield from _words(inner)
-
-
 def unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
     """Warnings about what is varied or given, yet enters nothing: usually a slip in a name."""
     variants = list(dict.fromkeys(plan.point.variant for plan in plans))
@@ -102,7 +92,7 @@ def unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
         word
         for key, item in spec.root.entries().items()
         if key not in ("title", "model", "sweep")
-        for word in _words(item)
+        for word in item.words()
     }
     used |= {name for variant in variants for name in variant.model.free}
     groups = {

@@ -12,6 +12,7 @@ from ctsbayes.questions.results import Row
 
 QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 SPREAD_COLUMNS = ("power_sd", "power_q05", "power_q50", "power_q95", "p_powered")
+SUMMARY_NUMBERS = ("assurance", "assurance_se", *SPREAD_COLUMNS, "power_at_estimates", "failed")
 BINS = np.linspace(0, 1, 21)
 
 
@@ -19,8 +20,18 @@ def _spread(power: Floats, target: float) -> Floats:
     return np.array([power.std(), *np.quantile(power, list(QUANTILES.values())), np.mean(power >= target)])
 
 
-def describe_power(powers: Powers, target: float) -> tuple[Row, Floats]:
-    """Assurance and the spread of power, with standard errors; and the share of draws in each of `BINS`."""
+def noise_variance(powers: Powers) -> Floats:
+    """An unbiased estimate of each draw's simulation noise."""
+    return np.zeros(powers.power.size)
+
+
+def power_shares(powers: Powers) -> Floats:
+    """The chance that power lies in each of `BINS`."""
+    return np.histogram(powers.power, BINS)[0] / powers.power.size
+
+
+def describe_power(powers: Powers, target: float) -> Row:
+    """Assurance and the spread of power, with standard errors."""
     power = powers.power
     spread, errors = _spread(power, target), np.zeros(len(SPREAD_COLUMNS))
     if power.size > 1:
@@ -29,10 +40,11 @@ def describe_power(powers: Powers, target: float) -> tuple[Row, Floats]:
     row: Row = {"assurance": power.mean(), "assurance_se": standard_error(power)}
     row |= dict(zip(SPREAD_COLUMNS, spread, strict=True))
     row |= {f"{name}_se": error for name, error in zip(SPREAD_COLUMNS, errors, strict=True)}
-    return row, np.histogram(power, BINS)[0] / power.size
+    return row
 
 
-def summary_row(analysis: Analysis, described: Row, powers: Powers, at_estimates: Powers) -> Row:
+def summary_row(analysis: Analysis, powers: Powers, at_estimates: Powers, target: float) -> Row:
+    described = describe_power(powers, target)
     first = ["assurance", "assurance_se", *SPREAD_COLUMNS[:-1]]
     return {
         "analysis": analysis.name,

@@ -1,7 +1,8 @@
 """The contents of a study as a tree of items, each of which knows where it was written."""
 
 import os
-from collections.abc import Collection, Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
@@ -12,7 +13,7 @@ import numpy as np
 from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError, quoted, suggestion
 from ctsbayes.files import tidy
-from ctsbayes.language.parser import is_name, parse
+from ctsbayes.language.parser import NAME, is_name, parse
 from ctsbayes.language.tree import Formula
 
 Keys = Mapping[str, str]  # The keys that a section accepts, each with what it means.
@@ -99,6 +100,14 @@ class Item:
 
     def with_entries(self, changes: Mapping[str, "Item"]) -> "Item":
         return replace(self, value=self.entries() | dict(changes))
+
+    def words(self) -> Iterator[str]:
+        """Everything in the values that looks like a name."""
+        if isinstance(self.value, str):
+            yield from re.findall(NAME, self.value)
+        elif isinstance(self.value, dict | tuple):
+            for inner in self.value.values() if isinstance(self.value, dict) else self.value:
+                yield from inner.words()
 
     def plain(self) -> Any:
         """Dicts, lists and text, with no places."""

@@ -4,12 +4,16 @@ import math
 from collections.abc import Iterable
 
 from ctsbayes.arrays import Values
-from ctsbayes.errors import quoted
+from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.families import REAL, Domain
 from ctsbayes.language.functions import checked, evaluate
 from ctsbayes.study.items import Item, Keys
 
 FRACTION = Domain("between 0 and 1", 0.0, math.nextafter(1.0, 0.0), open_below=True)
+
+
+class NotWholeError(StudyError):
+    """A search over a setting skips the values that cause this."""
 
 
 def number(item: Item, settings: Values, domain: Domain = REAL, finite: bool = True) -> float:
@@ -27,7 +31,8 @@ def whole(item: Item, settings: Values, least: int, most: int) -> int:
     value = number(item, settings)
     source = "" if f"{value:g}" == item.value else f" (from {quoted(item.value)})"
     if abs(value - round(value)) > 1e-9 * max(1.0, abs(value) * 1e-5):
-        raise item.error(f"{item.key} must be a whole number, but it is {value:.12g}{source}. Change it to one.")
+        problem = f"{item.key} must be a whole number, but it is {value:.12g}{source}. Change it to one."
+        raise NotWholeError(problem, item.at)
     if round(value) < least:
         raise item.error(f"{item.key} must be at least {least}, but it is {value:g}{source}. Raise it.")
     if round(value) > most:

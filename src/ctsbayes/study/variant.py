@@ -19,6 +19,9 @@ VARIANT_KEYS: Keys = {
     "model": "what happens to one subject.",
     "design": "the arms of the trial.",
     "analyses": "what the trial's statistician does.",
+    "sensitivity": "which uncertainty matters.",
+    "next_study": "which learning study to run first.",
+    "sample_size": "how large the trial must be.",
     "compute": "how the answer is computed.",
 }
 

@@ -1,0 +1,73 @@
+"""Compiling kernels with numba, and the elementary functions that they share.
+
+numba's own `exp` and `log` call the C library one value at a time. The versions here are plain arithmetic, so loops
+that use them are vectorised, and they give the same bits whatever the C library.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+Kernel = Callable[..., Any]
+
+
+def _jit(function: Kernel, flags: set[str], **options: Any) -> Kernel:
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": flags}
+    try:
+        made: Kernel = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # There is nowhere to write a cache, so compile afresh in each run.
+        made = numba.njit(**options)(function)
+    return made
+
+
+def kernel(function: Kernel) -> Kernel:
+    """Compiled, cached, and free of the interpreter's lock. NaN and inf keep their meaning."""
+    return _jit(function, {"contract"})
+
+
+def summing_kernel(function: Kernel) -> Kernel:
+    """As `kernel`, but sums may be regrouped so that they vectorise."""
+    return _jit(function, {"contract", "reassoc", "nsz"})
+
+
+def _bit_cast(source: Any, target: Any) -> Kernel:
+    def typed(context: Any, value: Any) -> Any:
+        return target(source), lambda c, builder, _, args: builder.bitcast(args[0], c.get_value_type(target))
+
+    cast: Kernel = intrinsic(typed)
+    return cast
+
+
+_as_float, _as_bits = _bit_cast(numba.int64, numba.float64), _bit_cast(numba.float64, numba.int64)
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+
+
+def inlined(function: Kernel) -> Kernel:
+    return _jit(function, {"contract"}, forceinline=True)
+
+
+@inlined
+def fast_exp(x: float) -> Any:
+    """exp(x) to 1e-14, with x held within +-700."""
+    x = 700.0 if x > 700.0 else x
+    x = -700.0 if x < -700.0 else x
+    k = np.floor(x * 1.4426950408889634 + 0.5)
+    r = x - k * _LN2_HIGH - k * _LN2_LOW
+    series = 1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r / 39916800)))
+    series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * series))))))
+    return series * _as_float(_as_bits(k + 4503599627371519.0) << 52)  # The sum holds k + 1023 in its low bits.
+
+
+@inlined
+def fast_log(x: float) -> Any:
+    """log(x) to 1e-15, for a positive, normal x."""
+    bits = _as_bits(x) + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD)  # Centres the mantissa on 1.
+    k = _as_float((bits >> 52) | 0x4330000000000000) - 4503599627371519.0
+    m = _as_float((bits & 0x000FFFFFFFFFFFFF) + 0x3FE6A09E667F3BCD)
+    s = (m - 1) / (m + 1)
+    q = s * s
+    series = 1 / 9 + q * (1 / 11 + q * (1 / 13 + q * (1 / 15 + q * (1 / 17 + q / 19))))
+    return k * 0.6931471805599453 + 2 * s * (1 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * series))))

@@ -1,0 +1,36 @@
+"""The questions that a study asks at one point. Their modules are loaded only when asked for."""
+
+from ctsbayes.power.plan import Plan
+from ctsbayes.questions.base import Question
+from ctsbayes.study.items import Keys
+from ctsbayes.study.options import Options
+
+SENSITIVITY_KEYS: Keys = {
+    "sobol": "true to find which block's value moves power.",
+    "factorial": "a factorial experiment, to find which setting moves the distribution of power.",
+}
+
+
+def read_questions(plan: Plan, index: int) -> list[Question]:
+    sections = plan.point.variant.sections
+    questions: list[Question] = []
+    sensitivity = Options(sections["sensitivity"], SENSITIVITY_KEYS, plan.settings)
+    if sensitivity.flag("sobol", False):
+        from ctsbayes.questions.sobol import Sobol
+
+        if plan.uncertain and plan.draws < 64:
+            raise sensitivity["sobol"].error("Sobol indices need at least 64 draws. Raise compute.draws.")
+        questions.append(Sobol(plan, index))
+    if "factorial" in sensitivity:
+        from ctsbayes.questions.factorial import Factorial
+
+        questions.append(Factorial(plan, index, sensitivity["factorial"]))
+    if sections["next_study"].value is not None:
+        from ctsbayes.questions.next_study import NextStudy
+
+        questions.append(NextStudy(plan, index, sections["next_study"]))
+    if sections["sample_size"].value is not None:
+        from ctsbayes.questions.sample_size import SampleSize
+
+        questions.append(SampleSize(plan, index, sections["sample_size"]))
+    return questions

@@ -1,0 +1,52 @@
+"""What every question offers, and what it is given."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from ctsbayes.arrays import Values
+from ctsbayes.errors import quoted, suggestion
+from ctsbayes.power.engine import Powers
+from ctsbayes.power.plan import Plan
+from ctsbayes.power.workers import Workers
+from ctsbayes.questions.results import Findings, Row
+from ctsbayes.study.items import Item
+
+STEADY = 1e-10  # Power with a smaller SD than this does not vary.
+
+
+@dataclass(frozen=True)
+class Assured:
+    """The main answer at one point: the draws, each analysis's power at them, and its summary."""
+
+    truths: Values
+    powers: dict[str, Powers]
+    rows: dict[str, Row]
+
+
+class Question(ABC):
+    """A section of the study at one point. It is checked when it is made, before any work starts."""
+
+    stage: str
+
+    def __init__(self, plan: Plan, index: int) -> None:
+        self.plan, self.index = plan, index
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """Roughly how many times the work of the main answer this takes."""
+
+    @abstractmethod
+    def answer(self, assured: Assured, workers: Workers, findings: Findings) -> None: ...
+
+    def record(self, findings: Findings, table: str, row: Row) -> None:
+        findings.add(table, self.plan.point.labels, row)
+
+    def free_setting(self, name: str, item: Item) -> str:
+        """The name, if it is a setting that this question may vary."""
+        if name not in self.plan.settings:
+            mend = suggestion(name, self.plan.settings, "settings")
+            raise item.error(f"only a setting can be varied, and {quoted(name)} is not one. {mend}")
+        if name in self.plan.point.fixed:
+            raise item.error(f"{quoted(name)} is varied both here and by the sweep. Remove it from one of them.")
+        return name

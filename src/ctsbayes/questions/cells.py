@@ -1,0 +1,94 @@
+"""Power in the cells of a factorial experiment, reduced to its SD, 5% quantile and mean."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctsbayes.arrays import Floats, Value
+from ctsbayes.compiled import summing_kernel
+from ctsbayes.power.approximation import MANY_CELLS, approximate, moment_finder
+from ctsbayes.power.engine import some_draws
+from ctsbayes.power.plan import Plan
+from ctsbayes.priors.points import SCRAMBLES, uniforms
+
+RESPONSES = ("power_sd", "power_q05", "assurance")
+_LEVEL = 0.05
+_CHUNK = 2**19  # Power values at a time.
+
+
+@dataclass(frozen=True)
+class Block:
+    """Cells that are computed together: `levels` broadcast over them, with a last axis of 1 for the draws."""
+
+    plan: Plan
+    levels: Mapping[str, Floats]
+    shape: tuple[int, ...]
+    draws: int
+    repeat: int
+
+
+@summing_kernel
+def _by_scramble(power: Floats, centre: Floats, cut: Floats) -> Any:
+    """For each cell and scramble: the sums of deviations and of their squares, and the count at or below `cut`."""
+    cells, draws = power.shape
+    sums = np.zeros((3, cells, SCRAMBLES))
+    for cell in range(cells):
+        first, second, below = sums[0, cell], sums[1, cell], sums[2, cell]
+        for start in range(0, draws, SCRAMBLES):
+            row = power[cell, start : start + SCRAMBLES]
+            for k in range(row.size):
+                deviation = row[k] - centre[cell]
+                first[k] += deviation
+                second[k] += deviation * deviation
+                below[k] += row[k] <= cut[cell]
+    return sums
+
+
+def _interpolate(ordered: Floats, position: Floats) -> Floats:
+    position = np.clip(position, 0, ordered.shape[1] - 1)
+    low = np.take_along_axis(ordered, np.floor(position).astype(int), 1)
+    high = np.take_along_axis(ordered, np.ceil(position).astype(int), 1)
+    return np.asarray(low + position % 1 * (high - low))
+
+
+def _responses(power: Floats) -> Floats:
+    """Shaped (response, cell, 1 + scrambles): from all the draws, and then with each scramble left out."""
+    cells, draws = power.shape
+    kept = min(draws - 1, math.ceil(1.5 * _LEVEL * draws) + 2)
+    lowest = np.sort(np.partition(power, kept, axis=1)[:, : kept + 1], axis=1)
+    quantile = _interpolate(lowest, np.full((cells, 1), _LEVEL * (draws - 1)))
+    sums = _by_scramble(power, power[:, 0].copy(), quantile.ravel())
+    sizes = np.bincount(np.arange(draws) % SCRAMBLES, minlength=SCRAMBLES)
+    total = sums.sum(axis=2, keepdims=True)
+    first, second, below = np.concatenate([total, total - sums], axis=2) / np.maximum(np.r_[draws, draws - sizes], 1)
+    # Leaving out draws changes the share below the quantile. Moving the level back by as much finds the new one.
+    quantiles = _interpolate(lowest, (_LEVEL + below[:, :1] - below) * (draws - 1))
+    return np.array([np.sqrt(np.maximum(second - first**2, 0)), quantiles, power[:, :1] + first])
+
+
+def _chunks(block: Block) -> Iterator[tuple[slice, dict[str, Value]]]:
+    plan = block.plan
+    settings = plan.point.variant.settings.values({**plan.point.fixed, **block.levels})
+    points = uniforms(plan.coordinates, block.draws, plan.compute.seed, f"factorial {block.repeat}")
+    truths = plan.priors.draw(settings, points)
+    varying = {name: value for name, value in truths.items() if np.shape(value)[-1:] == (block.draws,)}
+    step = max(SCRAMBLES, _CHUNK // math.prod(block.shape))
+    for start in range(0, block.draws, step):
+        rows = slice(start, start + step)
+        yield rows, settings | truths | some_draws(varying, rows)
+
+
+def approximate_block(block: Block) -> tuple[dict[str, Floats], float]:
+    """Each analysis's responses, and the integration error found on the first draws."""
+    plan, error = block.plan, 0.0
+    power = {analysis.name: np.empty((*block.shape, block.draws)) for analysis in plan.analyses}
+    for rows, values in _chunks(block):
+        for name, found in approximate(plan, plan.analyses, values, moment_finder(plan, MANY_CELLS)).items():
+            power[name][..., rows] = found
+        if rows.start == block.repeat == 0:
+            rough = approximate(plan, plan.analyses, values, moment_finder(plan, MANY_CELLS, second_best=True))
+            error = max(float(np.mean(np.abs(rough[name] - power[name][..., rows]))) for name in power)
+    return {name: _responses(found.reshape(-1, block.draws)) for name, found in power.items()}, error

@@ -1,0 +1,120 @@
+"""Which study to run next: how much of the uncertainty in power each would remove, and what that is worth."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctsbayes import limits
+from ctsbayes.arrays import Floats
+from ctsbayes.errors import quoted, suggestion
+from ctsbayes.language.families import NOT_NEGATIVE, POSITIVE
+from ctsbayes.power.engine import Powers, some_draws
+from ctsbayes.power.plan import Plan
+from ctsbayes.power.workers import Workers
+from ctsbayes.priors.points import jackknife
+from ctsbayes.questions.base import STEADY, Assured, Question
+from ctsbayes.questions.learning import LearningStudy, summaries
+from ctsbayes.questions.regression import FOLDS, expected_power, normal_scores
+from ctsbayes.questions.results import Findings, Row
+from ctsbayes.questions.sobol import explained_share
+from ctsbayes.questions.summary import noise_variance
+from ctsbayes.study.design import DESIGN_KEYS, read_design
+from ctsbayes.study.items import Item, Keys
+from ctsbayes.study.options import Options, whole
+from ctsbayes.trial.program import read_programs
+
+NEXT_STUDY_KEYS: Keys = {
+    "candidates": "the learning studies by name, each with arms and observe.",
+    "decision": "gain and cost: the planned trial is run if assurance * gain > cost.",
+}
+CANDIDATE_KEYS: Keys = {
+    **DESIGN_KEYS,
+    "observe": "the model variables that are seen for each subject.",
+    "cost": "what the study costs, in the units of gain (0).",
+}
+DECISION_KEYS: Keys = {"gain": "the value of a successful trial.", "cost": "what the planned trial costs."}
+COLUMNS = ("variance_explained", "power_sd_after", "p_go", "evsi", "evpi", "net_value")
+_LEAST_STUDIES = 16_384  # With fewer draws than this, the study is simulated several times under each.
+
+
+@dataclass(frozen=True)
+class Candidate:
+    name: str
+    study: LearningStudy
+    cost: float
+
+
+class NextStudy(Question):
+    stage = "Next study"
+
+    def __init__(self, plan: Plan, index: int, item: Item) -> None:
+        super().__init__(plan, index)
+        options = Options(item, NEXT_STUDY_KEYS, plan.settings)
+        self.candidates = [self._candidate(entry) for entry in options["candidates"].entries().values()]
+        if not self.candidates:
+            raise item.error(f"next_study needs 'candidates': {NEXT_STUDY_KEYS['candidates']}")
+        if plan.uncertain and plan.draws < 64:
+            raise item.error("next_study needs at least 64 draws to regress on. Raise compute.draws.")
+        self.decision = None
+        if "decision" in options:
+            decision = Options(options["decision"], DECISION_KEYS, plan.settings)
+            self.decision = decision.number("gain", domain=POSITIVE), decision.number("cost", domain=NOT_NEGATIVE)
+
+    def _candidate(self, item: Item) -> Candidate:
+        plan, options = self.plan, Options(item, CANDIDATE_KEYS, self.plan.settings)
+        design = read_design(replace(item, value={key: v for key, v in options.given.items() if key in DESIGN_KEYS}))
+        programs = read_programs(plan.point.variant, design)
+        observe = list(dict.fromkeys(member.text() for member in options["observe"].items()))
+        if not observe:
+            raise options["observe"].error(f"observe is empty. List {CANDIDATE_KEYS['observe']}")
+        for name in observe:
+            if any(name not in program.variables for program in programs):
+                mend = suggestion(name, programs[0].variables, "variables")
+                raise options["observe"].error(
+                    f"a study sees its subjects' variables, and {quoted(name)} is not one. {mend}"
+                )
+        sizes = {arm.name: whole(arm.n, plan.settings, 1, limits.SIMULATED_SUBJECTS) for arm in design.arms}
+        study = LearningStudy(programs, sizes, observe, plan.settings, plan.compute.seed)
+        return Candidate(item.key, study, options.number("cost", 0.0, NOT_NEGATIVE))
+
+    @property
+    def cost(self) -> float:
+        return 10.0 * len(self.candidates)
+
+    def _measures(self, power: Floats, predicted: Floats, noise: Floats) -> Floats:
+        """The first five of `COLUMNS`. Arrays are (study, draw). A go is judged on the power it would really meet."""
+        share = explained_share(power, predicted, noise)
+        left = math.sqrt(max(power.var() - noise.mean(), 0.0) * (1 - min(max(share, 0.0), 1.0)))
+        if self.decision is None:
+            return np.array([share, left, np.nan, np.nan, np.nan])
+        gain, cost = self.decision
+        payoff, go = gain * power - cost, gain * predicted > cost
+        now = max(payoff.mean(), 0.0)
+        return np.array([share, left, go.mean(), np.mean(go * payoff) - now, np.maximum(payoff, 0).mean() - now])
+
+    def _row(self, candidate: Candidate, powers: Powers, predicted: Floats) -> Row:
+        power = np.broadcast_to(powers.power, predicted.shape)
+        values, errors = jackknife(self._measures, power, predicted, noise_variance(powers))
+        values[0] = np.clip(values[0], 0, 1) if powers.power.std() >= STEADY else np.nan
+        values[3] = np.clip(values[3], 0, values[4])  # Learning never does harm, nor beats knowing the truth.
+        pairs = zip(COLUMNS, [*values, values[3] - candidate.cost], [*errors, errors[3]], strict=True)
+        row = {key: v for name, value, error in pairs for key, v in ((name, value), (f"{name}_se", error))}
+        return row | {"subjects": sum(candidate.study.sizes.values()), "cost": candidate.cost}
+
+    def answer(self, assured: Assured, workers: Workers, findings: Findings) -> None:
+        draws = self.plan.draws
+        draw_of = np.tile(np.arange(draws), min(math.ceil(_LEAST_STUDIES / draws), 16))
+        truths = some_draws(assured.truths, draw_of)
+        parameters = np.array([normal_scores(truths[name]) for name in self.plan.uncertain]).T
+        for candidate in self.candidates:
+            features = summaries(candidate.study, truths, draw_of.size, workers)
+            for name, powers in assured.powers.items():
+                predicted = np.full(draw_of.size, powers.power.mean())
+                if powers.power.std() >= STEADY:
+                    predicted = expected_power(features, powers.power[draw_of], draw_of % FOLDS, parameters)
+                row = self._row(candidate, powers, predicted.reshape(-1, draws))
+                self.record(findings, "next_study", {"analysis": name, "candidate": candidate.name, **row})
+            about = {"candidate": candidate.name, "observe": ", ".join(candidate.study.observe)}
+            gain, cost = self.decision or (np.nan, np.nan)
+            findings.detail("candidates", self.index, {**about, "gain": gain, "trial_cost": cost})

@@ -1,0 +1,123 @@
+"""How large the trial must be: the smallest value of a setting that meets a target on the summary."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ctsbayes.errors import StudyError
+from ctsbayes.language.functions import checked, evaluate
+from ctsbayes.language.tree import Call
+from ctsbayes.power.engine import power_at
+from ctsbayes.power.plan import Plan
+from ctsbayes.power.workers import Workers
+from ctsbayes.questions.assurance import assure
+from ctsbayes.questions.base import Assured, Question
+from ctsbayes.questions.results import Findings, Row
+from ctsbayes.questions.summary import SUMMARY_NUMBERS
+from ctsbayes.study.items import Item, Keys
+from ctsbayes.study.options import NotWholeError, Options, whole
+
+SAMPLE_SIZE_KEYS: Keys = {
+    "vary": "the setting to search over.",
+    "range": "its lowest and highest value, as in [10, 5000].",
+    "target": "a condition on the columns of summary.csv, as in 'assurance >= 0.8'.",
+}
+_GRID = 12
+_UNBOUNDED = 720_720 * 10**6  # As good as infinite, and whole under any usual allocation ratio.
+_CURVE = ("assurance", "assurance_se", "power_at_estimates", "power_q05", "power_q95")
+
+
+class SampleSize(Question):
+    stage = "Sample size"
+
+    def __init__(self, plan: Plan, index: int, item: Item) -> None:
+        super().__init__(plan, index)
+        options = Options(item, SAMPLE_SIZE_KEYS, plan.settings)
+        self.setting = self.free_setting(options["vary"].text(), options["vary"])
+        ends = [whole(end, plan.settings, 0, 10**9) for end in options["range"].items()]
+        if len(ends) != 2 or ends[0] >= ends[1]:
+            raise options["range"].error("range needs a lowest and then a highest value, as in [10, 5000].")
+        self.low, self.high = ends
+        self.target = checked(options["target"].formula, [*SUMMARY_NUMBERS, *plan.settings], "columns and settings")
+        tree = self.target.tree
+        if not isinstance(tree, Call) or tree.function not in ("<", "<=", ">", ">=", "and", "or", "not"):
+            raise options["target"].error(f"target must be {SAMPLE_SIZE_KEYS['target']}")
+        if not set(self.target.names) & set(SUMMARY_NUMBERS):
+            raise options["target"].error(f"target names no column. It must be {SAMPLE_SIZE_KEYS['target']}")
+        self.target_item = options["target"]
+        first, last = self._allowed(range(self.low, self.high + 1)), self._allowed(range(self.high, self.low - 1, -1))
+        if first is None or last is None:
+            raise options["range"].error("no value in this range gives every arm a whole number of subjects. Widen it.")
+        self.low, self.high = first, last
+
+    @property
+    def cost(self) -> float:
+        return _GRID + len(self.plan.analyses) * math.log2(self.high) / 2
+
+    def _allowed(self, values: range) -> int | None:
+        """The first value that gives whole arms. With 'n: total / 3', two in three do not."""
+        for value in values[:1000]:
+            try:
+                self.plan.with_settings({self.setting: value})
+            except NotWholeError:
+                continue
+            return value
+        return None
+
+    def _smallest(self, grid: list[int], meets: Callable[[int], bool]) -> int | None:
+        """Scan the grid for the first value that meets the target, then bisect below it."""
+        best = next((value for value in grid if meets(value)), None)
+        if best is None:
+            return None
+        low, high = max((value for value in grid if value < best), default=best - 1), best
+        while high - low > 1:  # Nothing allowed lies in [high, best), and nothing up to low meets the target.
+            middle = (low + high) // 2
+            value = self._allowed(range(middle, high))
+            if value is None or meets(value):
+                high, best = middle, best if value is None else value
+            else:
+                low = value
+        return best
+
+    def _ceilings(self, workers: Workers) -> dict[str, float]:
+        try:
+            plan = self.plan.with_settings({self.setting: _UNBOUNDED})
+            return {k: float(v.power.mean()) for k, v in power_at(plan, plan.truths(), plan.draws, workers).items()}
+        except StudyError:  # The setting cannot grow without bound, so there is no ceiling.
+            return {}
+
+    def answer(self, assured: Assured, workers: Workers, findings: Findings) -> None:
+        tried: dict[int, tuple[Plan, dict[str, Row]]] = {}
+
+        def row_at(value: int, name: str) -> Row:
+            if value not in tried:
+                plan = self.plan.with_settings({self.setting: value})
+                tried[value] = plan, assure(plan, workers).rows
+            return tried[value][1][name]
+
+        def meets(name: str, value: int) -> bool:
+            row = row_at(value, name)
+            if missing := [used for used in self.target.names if used in SUMMARY_NUMBERS and used not in row]:
+                raise self.target_item.error(f"the analysis '{name}' has no {missing[0]}. Choose another column.")
+            return bool(evaluate(self.target.tree, {**tried[value][0].settings, **row}) == 1)
+
+        spaced = np.geomspace(max(self.low, 1), max(self.high, 1), _GRID).round().astype(int)
+        grid = sorted({self.low, self.high} | {self._allowed(range(v, self.high + 1)) or self.high for v in spaced})
+        ceilings = self._ceilings(workers)
+        for name in assured.rows:
+            value = self._smallest(grid, partial(meets, name))
+            there = row_at(self.high if value is None else value, name)
+            found = {"value": np.nan if value is None else value, "reached": value is not None}
+            self.record(
+                findings,
+                "sample_size",
+                {"analysis": name, "setting": self.setting, **found, "ceiling": ceilings.get(name, np.nan)}
+                | {"target": self.target.text, "lowest": self.low, "highest": self.high}
+                | {"subjects": np.nan if value is None else sum(tried[value][0].sizes.values())}
+                | {"assurance": there["assurance"], "assurance_se": there["assurance_se"]},
+            )
+            for size in sorted({*grid, value or self.high}):
+                curve = {column: row_at(size, name)[column] for column in _CURVE}
+                findings.detail("size_curve", self.index, {"analysis": name, "value": size, **curve})

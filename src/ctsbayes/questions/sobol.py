@@ -1,0 +1,91 @@
+"""Which block's value moves power: Sobol indices, by the estimators of Saltelli et al. (2010) in SALib."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ctsbayes.arrays import Floats
+from ctsbayes.power.engine import power_at
+from ctsbayes.power.workers import Workers
+from ctsbayes.priors.points import jackknife, uniforms
+from ctsbayes.questions.base import STEADY, Assured, Question
+from ctsbayes.questions.regression import FOLDS, expected_power, normal_scores
+from ctsbayes.questions.results import Findings
+from ctsbayes.questions.summary import noise_variance
+
+
+def sobol_indices(a: Floats, b: Floats, mixed: Sequence[Floats]) -> Floats:
+    """First-order and total indices, shaped (2, block). `mixed[k]` is the output at A with block k from B."""
+    from SALib.analyze.sobol import first_order, total_order
+
+    centre, scale = np.mean([a, b]), max(float(np.std([a, b])), 1e-300)
+    a, b = (a - centre) / scale, (b - centre) / scale
+    return np.array([[np.ravel(f(a, (ab - centre) / scale, b))[0] for ab in mixed] for f in (first_order, total_order)])
+
+
+def explained_share(power: Floats, predicted: Floats, noise: Floats) -> float:
+    """Var E[power | data] / Var power, from out-of-fold predictions."""
+    variance = power.var()
+    return float((variance - np.mean((power - predicted) ** 2)) / max(variance - noise.mean(), STEADY**2))
+
+
+class Sobol(Question):
+    stage = "Sobol indices"
+
+    @property
+    def blocks(self) -> list[tuple[str, ...]]:
+        return [block for block in self.plan.priors.blocks if set(block) & set(self.plan.uncertain)]
+
+    @property
+    def cost(self) -> float:
+        return 2 + len(self.blocks) if len(self.blocks) > 1 else 0.1
+
+    def _outputs(self, workers: Workers) -> dict[str, Floats]:
+        """Each analysis's power at A, at B, and at each mixture of them."""
+        plan, names = self.plan, self.plan.priors.coordinates
+        both = uniforms([f"{name} {side}" for name in names for side in "AB"], plan.draws, plan.compute.seed, "sobol")
+        found = []
+        for from_b in [(), names, *self.blocks]:
+            points = {name: both[f"{name} {'B' if name in from_b else 'A'}"] for name in names}
+            found.append(power_at(plan, plan.priors.draw(plan.settings, points), plan.draws, workers))
+        return {name: np.array([powers[name].power for powers in found]) for name in found[0]}
+
+    def _row(self, findings: Findings, analysis: str, factor: str, values: Sequence[float], estimator: str) -> None:
+        row = {"analysis": analysis, "method": "sobol", "response": "power", "factor": factor}
+        columns = dict(zip(("first_order", "first_order_se", "total", "total_se"), values, strict=True))
+        self.record(findings, "sensitivity", {**row, **columns, "estimator": estimator})
+
+    def _single_parameters(self, assured: Assured, name: str, findings: Findings) -> None:
+        """Each parameter's own first-order share, and its curve for the report."""
+        power, noise = assured.powers[name].power, noise_variance(assured.powers[name])
+        folds = np.arange(power.size) % FOLDS
+        for block in self.blocks:
+            for parameter in (member for member in block if member in self.plan.uncertain):
+                values = assured.truths[parameter]
+                curve = expected_power(normal_scores(values)[:, None], power, folds)
+                share, se = jackknife(explained_share, power, curve, noise)
+                if len(block) > 1:
+                    self._row(findings, name, parameter, [np.clip(share, 0, 1), se, np.nan, np.nan], "regression")
+                if self.index == 0:
+                    order = np.argsort(values, kind="stable")
+                    bins = [part for part in np.array_split(order, min(40, 1 + power.size // 50)) if part.size]
+                    points = {"x": [np.median(values[b]) for b in bins], "power": [curve[b].mean() for b in bins]}
+                    findings.detail(
+                        "sobol_curves", 0, {"analysis": name, "parameter": parameter, "share": share, **points}
+                    )
+
+    def answer(self, assured: Assured, workers: Workers, findings: Findings) -> None:
+        blocks = self.blocks
+        varying = [name for name, row in assured.rows.items() if row["power_sd"] >= STEADY]
+        outputs = self._outputs(workers) if varying and len(blocks) > 1 else {}
+        for name in assured.powers:
+            if name not in varying:
+                for factor in ["+".join(block) for block in blocks] or [""]:
+                    self._row(findings, name, factor, [np.nan] * 4, "saltelli")
+                continue
+            indices, errors = np.ones((2, 1)), np.zeros((2, 1))  # A lone block explains everything.
+            if outputs:
+                indices, errors = jackknife(lambda y: sobol_indices(y[0], y[1], y[2:]), outputs[name])
+            for block, (first, total), error in zip(blocks, np.clip(indices, 0, 1).T, errors.T, strict=True):
+                self._row(findings, name, "+".join(block), [first, error[0], total, error[1]], "saltelli")
+            self._single_parameters(assured, name, findings)
