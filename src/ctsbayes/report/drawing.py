@@ -102,6 +102,28 @@ def spans_decades(values: Sequence[float]) -> bool:
     return min(values) > 0 and max(values) / min(values) >= 40
 
 
+def bars(
+    axes: Axes,
+    values: Sequence[float],
+    errors: Sequence[float],
+    offset: float,
+    height: float,
+    fill: str,
+    label: str = "",
+) -> None:
+    """A horizontal bar in each row, with a line of two standard errors each way."""
+    rows = [row + offset for row in range(len(values))]
+    axes.barh(rows, values, height, color=fill, alpha=0.75, label=label)
+    low, high = ([value + reach * se for value, se in zip(values, errors, strict=True)] for reach in (-2, 2))
+    axes.hlines(rows, low, high, color="black", linewidth=1)
+
+
+def name_rows(axes: Axes, names: Sequence[str]) -> None:
+    """Label the rows from the top down."""
+    axes.set_yticks(range(len(names)), names, fontsize=9)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+
+
 def legend(figure: Figure, axes: Axes) -> None:
     """One legend under the figure."""
     handles, labels = axes.get_legend_handles_labels()

@@ -4,7 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from ctsbayes.questions.results import Results
-from ctsbayes.report.numbers import count, percent, points
+from ctsbayes.report.next_study_section import next_study_answers
+from ctsbayes.report.numbers import count, percent, points, share
+from ctsbayes.report.sample_size_section import sample_size_answers
+from ctsbayes.report.sensitivity_section import sensitivity_answers
 
 Record = dict[Any, Any]
 _MOST_SPELLED_OUT = 3
@@ -27,7 +30,7 @@ def assurance_of(row: Record) -> str:
 
 
 def shown(row: Record, column: str) -> str:
-    return percent(row[column], row.get(f"{column}_se", 0.0))
+    return share(row, column)
 
 
 def _one_row(row: Record) -> str:
@@ -52,10 +55,9 @@ def _one_row(row: Record) -> str:
 
 def _many_rows(rows: list[Record]) -> str:
     worst, best = min(rows, key=lambda row: row["assurance"]), max(rows, key=lambda row: row["assurance"])
-    text = (
-        f"Across {count(len(rows), 'case')}, the trial's chance of success runs from {assurance_of(worst)} "
-        f"({worst['about']['label']}) to {assurance_of(best)} ({best['about']['label']}). "
-    )
+    ends = " to ".join(f"{assurance_of(row)} ({row['about']['label']})" for row in (worst, best))
+    chance = f"is {assurance_of(best)} in each" if worst is best else f"runs from {ends}"
+    text = f"Across {count(len(rows), 'case')}, the trial's chance of success {chance}. "
     same = len({row["claim"] for row in rows}) == 1
     text += f"{'Success' if same else 'In the best case, success'} means that {best['claim']}."
     if best["about"]["uncertain"] and best["power_q05"] == best["power_q05"]:
@@ -81,3 +83,6 @@ def answers(results: Results) -> Iterator[str]:
         yield f"{name}: {text}" if len(grouped) > 1 else text
     if len(grouped) > _MOST_SPELLED_OUT:
         yield f"The summary table has {count(len(grouped) - _MOST_SPELLED_OUT, 'more analysis', 'more analyses')}."
+    yield from sample_size_answers(results)
+    yield from sensitivity_answers(results)
+    yield from next_study_answers(results)

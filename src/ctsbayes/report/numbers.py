@@ -1,6 +1,7 @@
 """Numbers as text, with no more digits than their standard errors support."""
 
 import math
+from collections.abc import Mapping
 
 
 def _decimals(se: float, most: int) -> int:
@@ -19,6 +20,11 @@ def percent(value: float, se: float = 0.0) -> str:
     if shown == 0 and value > 0:
         return f"<{step:.{decimals}f}%"
     return f"{shown + 0.0:.{decimals}f}%"
+
+
+def share(row: Mapping[str, float], column: str) -> str:
+    """A table's column as a percentage, to the precision of its standard error."""
+    return percent(row[column], row.get(f"{column}_se", 0.0))
 
 
 def points(se: float) -> str:

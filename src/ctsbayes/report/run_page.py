@@ -4,8 +4,11 @@ from collections.abc import Sequence
 
 from ctsbayes.questions.results import Results
 from ctsbayes.report.headline import Record, answers, assurance_of, shown, summary_records
+from ctsbayes.report.next_study_section import next_study_blocks
 from ctsbayes.report.page import Page, Section
 from ctsbayes.report.power_section import power_blocks, summary_table
+from ctsbayes.report.sample_size_section import sample_size_blocks
+from ctsbayes.report.sensitivity_section import sensitivity_blocks
 from ctsbayes.report.study_section import design_blocks, method_blocks, prior_blocks, rerun_blocks
 
 
@@ -25,6 +28,9 @@ def run_page(results: Results) -> Page:
     records = summary_records(results)
     sections = {
         "Chance of success": power_blocks(results, records),
+        "How large the trial must be": sample_size_blocks(results),
+        "Which uncertainty matters": sensitivity_blocks(results),
+        "Which study to run next": next_study_blocks(results),
         "What is known": prior_blocks(results),
         "Design and assumptions": design_blocks(results),
         "How it was computed": method_blocks(results),
