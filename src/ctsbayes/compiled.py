@@ -10,6 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.extending import intrinsic
+from scipy import special
 
 Kernel = Callable[..., Any]
 
@@ -71,3 +72,36 @@ def fast_log(x: float) -> Any:
     q = s * s
     series = 1 / 9 + q * (1 / 11 + q * (1 / 13 + q * (1 / 15 + q * (1 / 17 + q / 19))))
     return k * 0.6931471805599453 + 2 * s * (1 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * series))))
+
+
+def _tail_polynomial() -> tuple[float, ...]:
+    """Phi(-x) * exp(x^2 / 2) / t as a polynomial in u = 2t - 1, where t = 4 / (4 + x)."""
+
+    def exact(u: Any) -> Any:
+        return special.erfcx((8 / (u + 1) - 4) / np.sqrt(2)) / (u + 1)
+
+    chebyshev = np.polynomial.chebyshev
+    return tuple(map(float, chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, 17))))
+
+
+_TAIL = _tail_polynomial()
+
+
+@inlined
+def normal_cdf(x: float) -> Any:
+    """Phi(x), to a relative 1e-11 in the lower tail."""
+    t = 4.0 / (4.0 + abs(x))
+    u, c = 2 * t - 1, _TAIL  # Written out, since a loop over the coefficients would not be vectorised.
+    series = c[11] + u * (c[12] + u * (c[13] + u * (c[14] + u * (c[15] + u * (c[16] + u * c[17])))))
+    series = c[5] + u * (c[6] + u * (c[7] + u * (c[8] + u * (c[9] + u * (c[10] + u * series)))))
+    series = c[0] + u * (c[1] + u * (c[2] + u * (c[3] + u * (c[4] + u * series))))
+    tail = 0.0 if abs(x) > 37.0 else t * series * fast_exp(-0.5 * x * x)
+    return 1.0 - tail if x > 0 else tail
+
+
+@kernel
+def normal_cdfs(x: Any) -> Any:
+    out = np.empty(x.size)
+    for index in range(x.size):
+        out[index] = normal_cdf(x[index])
+    return out

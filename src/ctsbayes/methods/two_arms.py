@@ -16,6 +16,14 @@ from ctsbayes.study.options import Options
 _TINY = 1e-300  # Keeps 0 / 0 at 0 when an endpoint does not vary at all.
 
 
+def _phi(x: Value) -> Value:
+    if np.size(x) < 100_000:  # Only a factorial's arrays are large enough to repay loading the compiler.
+        return special.ndtr(x)
+    from ctsbayes.compiled import normal_cdfs
+
+    return normal_cdfs(x.ravel()).reshape(x.shape)
+
+
 class TwoArmTest(Method, PowerFormula):
     keys: ClassVar = {**ENDPOINT_KEY, **TWO_ARMS_KEY, **TEST_KEYS}
     title: str
@@ -38,7 +46,7 @@ class TwoArmTest(Method, PowerFormula):
 
     def _normal_power(self, distance: Value, critical: Value) -> Value:
         """P(success) when the statistic is N(distance, 1), and must pass `critical`."""
-        tails = [special.ndtr(distance - critical if s > 0 else -critical - distance) for s in self.hypothesis.signs]
+        tails = [_phi(distance - critical if s > 0 else -critical - distance) for s in self.hypothesis.signs]
         return tails[0] if len(tails) == 1 else tails[0] + tails[1]
 
 

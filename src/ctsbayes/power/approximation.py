@@ -22,18 +22,19 @@ class Care(NamedTuple):
 
     statistic: float
     most_nodes: int
+    compiled: bool = False
 
 
 # The shift is that between the last two rules, so the rule that is kept is usually far closer.
 ONE_TRUTH = Care(1e-5, 40_000)
 EACH_DRAW = Care(0.01, 2_100)
-MANY_CELLS = Care(0.1, 600)
+MANY_CELLS = Care(0.1, 600, compiled=True)
 
 
 def moment_finder(plan: Plan, care: Care, second_best: bool = False) -> MomentFinder:
     # A mean that is off by e SDs moves the statistic by about e * sqrt(n). Rounding lets nearby sizes share integrals.
     root_n = 4.0 ** np.ceil(np.log(max(plan.sizes.values())) / np.log(16))
-    return MomentFinder(Effort(care.statistic / root_n, care.most_nodes), second_best)
+    return MomentFinder(Effort(care.statistic / root_n, care.most_nodes, care.compiled), second_best)
 
 
 def approximate(plan: Plan, analyses: Sequence[Analysis], values: Values, finder: MomentFinder) -> dict[str, Value]:

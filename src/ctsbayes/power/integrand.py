@@ -4,6 +4,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,13 @@ def _is_smooth(law: Law) -> bool:
     )
 
 
+class Step(NamedTuple):
+    slot: int
+    name: str
+    function: Callable[..., Value]
+    args: tuple[int, ...]
+
+
 class Integrand:
     """Slots hold scores, constants and the results of steps. The last step's result is the integrand."""
 
@@ -36,7 +44,7 @@ class Integrand:
         self.smooth = True
         self.constants: dict[int, Value] = {}
         self.dimensions: list[int] = []
-        self.steps: list[tuple[int, Callable[..., Value], tuple[int, ...]]] = []
+        self.steps: list[Step] = []
         self._names: list[object] = []
         self._slots: dict[Form, int] = {}
         self._uses = Counter[Form]()
@@ -64,8 +72,8 @@ class Integrand:
         self.dimensions.append(self._new("score"))
         return self.dimensions[-1]
 
-    def _step(self, name: object, function: Callable[..., Value], *args: int) -> int:
-        self.steps.append((slot := self._new((name, args)), function, args))
+    def _step(self, name: str, function: Callable[..., Value], *args: int) -> int:
+        self.steps.append(Step(slot := self._new((name, args)), name, function, args))
         return slot
 
     def _slot(self, form: Form) -> int:
@@ -81,13 +89,17 @@ class Integrand:
             reach = np.abs(exponent.offset) + 12 * sum(np.abs(weight) for weight in exponent.terms.values())
             lognormal = all(isinstance(term, Score) for term in exponent.terms) and np.all(np.isfinite(reach))
             bounded = lognormal and np.any(reach > LARGEST_LOG)
-            return self._step(("exp", bool(bounded)), _bounded_exp if bounded else np.exp, self._slot(exponent))
+            return self._step(
+                "bounded exp" if bounded else "exp", _bounded_exp if bounded else np.exp, self._slot(exponent)
+            )
         if isinstance(form, Applied):
             self.smooth &= ALL[form.function].smooth
             return self._step(form.function, ALL[form.function].apply, *map(self._slot, form.args))
         if isinstance(form, Drawn):
             self.smooth &= _is_smooth(form.law)
-            return self._step(form.law, partial(_quantile, form.law, list(form.args)), *map(self._slot, form.parts))
+            return self._step(
+                repr(form.law), partial(_quantile, form.law, list(form.args)), *map(self._slot, form.parts)
+            )
         return self._dimension()
 
     def _sum(self, form: Linear) -> int:
@@ -117,6 +129,6 @@ class Integrand:
             self._flat = {s: np.broadcast_to(v, self.shape).ravel() if v.ndim else v for s, v in self.constants.items()}
         slots = {slot: value[rows] if value.ndim else value for slot, value in self._flat.items()}
         slots.update(zip(self.dimensions, scores, strict=True))
-        for slot, function, args in self.steps:
+        for slot, _, function, args in self.steps:
             slots[slot] = function(*[slots[arg] for arg in args])
         return slots[self.result]

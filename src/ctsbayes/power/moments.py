@@ -16,6 +16,8 @@ from ctsbayes.power.integrand import Integrand
 from ctsbayes.power.quadrature import MEMORY, Effort, integrate
 from ctsbayes.power.scaled import Moments, smallest_first
 
+_WORTH_COMPILING = 8192  # Integrals at a time.
+
 
 def independent_groups(parts: Iterable[Form]) -> list[list[Form]]:
     groups: list[tuple[frozenset[Form], list[Form]]] = []
@@ -104,7 +106,12 @@ class MomentFinder:
         integrand = Integrand(form)
         key = (integrand.fingerprint(), self.effort)
         if (found := MEMORY.get(key)) is None:
-            MEMORY.put(key, found := integrate(integrand, self.effort))
+            fused = None
+            if self.effort.compiled and integrand.size >= _WORTH_COMPILING:
+                from ctsbayes.power.fused import fuse
+
+                fused = fuse(integrand)
+            MEMORY.put(key, found := integrate(integrand, self.effort, fused))
         self.integrals += 1
         return Moments(*found[int(self.second_best)]).in_range()
 

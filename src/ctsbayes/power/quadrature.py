@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -33,6 +33,7 @@ class Effort:
 
     tolerance: float
     most_nodes: int
+    compiled: bool = False
 
 
 def _weighted(values: Floats, weights: Floats) -> Floats:
@@ -57,14 +58,23 @@ def _apply_rule(integrand: Integrable, rule: Rule, rows: Ints) -> Floats:
     return found
 
 
-def integrate(integrand: Integrable, effort: Effort) -> Floats:
+def integrate(integrand: Integrable, effort: Effort, fused: Callable[[Rule, Ints], Floats] | None = None) -> Floats:
     """Shaped (2, 2, *draws): the best and second-best rule, by mean and variance. Their gap estimates the error."""
+
+    def apply(rule: Rule, rows: Ints) -> Floats:
+        if fused is None:
+            return _apply_rule(integrand, rule, rows)
+        moments = fused(rule, rows)
+        if (awkward := ~np.isfinite(moments).all(axis=0)).any():
+            moments[:, awkward] = _apply_rule(integrand, rule, rows[awkward])
+        return moments
+
     rules = ladder(len(integrand.dimensions), integrand.smooth, effort.most_nodes)
     rows = np.arange(integrand.size)
     found = np.empty((2, 2, rows.size))
-    found[0] = _apply_rule(integrand, next(rules), rows)
+    found[0] = apply(next(rules), rows)
     for rule in rules:
-        old, new = found[0][:, rows], _apply_rule(integrand, rule, rows)
+        old, new = found[0][:, rows], apply(rule, rows)
         found[1][:, rows], found[0][:, rows] = old, new
         sd, old_sd = np.sqrt(new[1]), np.sqrt(old[1])
         allowed = effort.tolerance * sd + 1e-13 * np.abs(new[0])

@@ -1,11 +1,17 @@
 """Sums of squares of a factorial experiment, and regular fractions of one."""
 
+from functools import cache
 from itertools import combinations
 
 import numpy as np
 from scipy.linalg import helmert
 
 from ctsbayes.arrays import Floats, Ints
+
+
+@cache
+def _contrasts(levels: int) -> Floats:
+    return np.asarray(helmert(levels, full=True))
 
 
 def effect_shares(responses: Floats) -> Floats:
@@ -18,7 +24,7 @@ def effect_shares(responses: Floats) -> Floats:
     contrasts = centred.mean(axis=0)
     residual = np.sum((centred - contrasts) ** 2)
     for axis, levels in enumerate(contrasts.shape):
-        contrasts = np.moveaxis(np.tensordot(helmert(levels, full=True), contrasts, (1, axis)), 0, axis)
+        contrasts = np.moveaxis(np.tensordot(_contrasts(levels), contrasts, (1, axis)), 0, axis)
     squares = len(responses) * contrasts**2
     for axis in range(squares.ndim):
         squares = np.add.reduceat(squares, [0, 1], axis)

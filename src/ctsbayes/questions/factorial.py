@@ -129,7 +129,7 @@ class Factorial(Question):
     def _indices(self, responses: Floats, involves: Floats) -> Floats:
         """Every effect's share, and then each factor's total."""
         shares = anova.effect_shares(responses.reshape(-1, *self.shape))[list(self.effects.values())]
-        return np.r_[shares, involves @ shares]
+        return np.concatenate([shares, involves @ shares])
 
     def _record(self, findings: Findings, analysis: str, response: str, values: Floats) -> None:
         """`values` is (repeat, cell, 1 + scrambles). The errors are a jackknife's over each repeat's scrambles."""

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from ctsbayes.arrays import Floats, Ints
+from ctsbayes.arrays import Flags, Floats, Ints
 
 FOLDS = 4
 _MOST_DIRECTIONS = 8
@@ -49,7 +49,7 @@ def _ridge(basis: Floats, target: Floats) -> tuple[Floats, float]:
     return axes @ (along / (sizes + penalty)), penalty
 
 
-def _logit_index(basis: Floats, power: Floats, train: Floats) -> Floats:
+def _logit_index(basis: Floats, power: Floats, train: Flags) -> Floats:
     """A penalised fit on the logit scale, where power's flat ends do not distort the index."""
     basis = (basis - basis.mean(axis=0)) / np.maximum(basis.std(axis=0), 1e-9)
     x, y = np.column_stack([np.ones(len(basis)), basis])[train], power[train]
@@ -76,7 +76,7 @@ def _logit_index(basis: Floats, power: Floats, train: Floats) -> Floats:
     return np.asarray(basis @ beta[1:])
 
 
-def _directions(features: Floats, guides: Floats, train: Floats) -> Floats:
+def _directions(features: Floats, guides: Floats, train: Flags) -> Floats:
     """The few combinations of many features that say most about the guides: power and the parameters."""
     if features.shape[1] <= _MOST_DIRECTIONS:
         return features

@@ -8,14 +8,14 @@ import numpy as np
 
 from ctsbayes.errors import StudyError
 from ctsbayes.language.functions import checked, evaluate
-from ctsbayes.language.tree import Call
+from ctsbayes.language.tree import Call, Name, Number, walk
 from ctsbayes.power.engine import power_at
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.workers import Workers
 from ctsbayes.questions.assurance import assure
 from ctsbayes.questions.base import Assured, Question
 from ctsbayes.questions.results import Findings, Row
-from ctsbayes.questions.summary import SUMMARY_NUMBERS
+from ctsbayes.questions.summary import SPREAD_COLUMNS, SUMMARY_NUMBERS
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import NotWholeError, Options, whole
 
@@ -46,6 +46,14 @@ class SampleSize(Question):
             raise options["target"].error(f"target must be {SAMPLE_SIZE_KEYS['target']}")
         if not set(self.target.names) & set(SUMMARY_NUMBERS):
             raise options["target"].error(f"target names no column. It must be {SAMPLE_SIZE_KEYS['target']}")
+        for node in walk(tree):
+            if isinstance(node, Call) and node.function[0] in "<>":
+                names = {arg.name for arg in node.args if isinstance(arg, Name)}
+                large = [arg.value for arg in node.args if isinstance(arg, Number) and 1 < arg.value <= 100]
+                if large and names & {"assurance", "power_at_estimates", *SPREAD_COLUMNS}:
+                    raise options["target"].error(
+                        f"probabilities are fractions. For {large[0]:g}%, write {large[0] / 100:g}."
+                    )
         self.target_item = options["target"]
         first, last = self._allowed(range(self.low, self.high + 1)), self._allowed(range(self.high, self.low - 1, -1))
         if first is None or last is None:

@@ -27,7 +27,7 @@ def noise_variance(powers: Powers) -> Floats:
 
 def power_shares(powers: Powers) -> Floats:
     """The chance that power lies in each of `BINS`."""
-    return np.histogram(powers.power, BINS)[0] / powers.power.size
+    return np.asarray(np.histogram(powers.power, BINS)[0] / powers.power.size)
 
 
 def describe_power(powers: Powers, target: float) -> Row:
