@@ -5,9 +5,15 @@ import sys
 import textwrap
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import ctsbayes
+from ctsbayes.data.trials import Trials
+from ctsbayes.methods.base import Scope
+from ctsbayes.methods.registry import find_method
+from ctsbayes.study.items import from_python
+from ctsbayes.study.options import Options
 
 ROOT = Path(__file__).resolve().parents[1]
 STUDY = """\
@@ -63,3 +69,16 @@ def refusal(action):
 def command(*words, cwd, **options):
     words = [sys.executable, "-m", "ctsbayes", *map(str, words)]
     return subprocess.run(words, cwd=cwd, capture_output=True, text=True, check=False, **options)
+
+
+def analyse_arrays(analysis, arm=None, **columns):
+    """One method's outputs for given data. Columns are (subject,) or (trial, subject); `arm` holds arm names."""
+    arrays = {name: np.atleast_2d(np.asarray(values, float))[:, :, None, None] for name, values in columns.items()}
+    subjects = next(iter(arrays.values())).shape[1]
+    arms, index = np.unique(["all"] * subjects if arm is None else arm, return_inverse=True)
+    data = Trials(max(map(len, arrays.values())), tuple(map(str, arms)), index, arrays)
+    item = from_python(analysis, "analysis")
+    _, kind = find_method(item)
+    method = kind(Options(item, {"method": "", **kind.keys}, {}), Scope(data.arms, list(arrays), ()))
+    with np.errstate(all="ignore"):
+        return {name: np.broadcast_to(value, data.count) for name, value in method.analyse(data).items()}

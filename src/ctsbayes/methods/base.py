@@ -1,13 +1,15 @@
 """What every method of analysis offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 from ctsbayes.arrays import Value
+from ctsbayes.data.trials import Trials
 from ctsbayes.errors import quoted, suggestion
-from ctsbayes.language.tree import Node
+from ctsbayes.language.functions import checked
+from ctsbayes.language.tree import Formula, Name, Node
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options
 
@@ -17,16 +19,28 @@ TWO_ARMS_KEY: Keys = {"arms": "the two arms [a, b] whose difference a - b is est
 
 @dataclass(frozen=True)
 class Scope:
-    """What an analysis may name."""
+    """What an analysis may name. It notes the variables that are named, so that only those are simulated."""
 
     arms: Sequence[str]
     variables: Collection[str]
+    settings: Collection[str]
+    used: dict[str, None] = field(default_factory=dict)
 
-    def variable(self, item: Item) -> str:
+    def variable(self, item: Item) -> Formula:
+        """A key that names one variable."""
         if (name := item.text()) not in self.variables:
             mend = suggestion(name, self.variables, "variables")
             raise item.error(f"the {item.key} {quoted(name)} is not a variable of the trial's data. {mend}")
-        return name
+        self.used[name] = None
+        return Formula(Name(name), name, item.at)
+
+    def expression(self, item: Item) -> Formula:
+        """A key that holds an expression of variables and settings."""
+        if isinstance(item.value, str) and item.value in self.variables:
+            return self.variable(item)
+        formula = checked(item.formula, [*self.variables, *self.settings], "variables and settings")
+        self.used.update(dict.fromkeys(name for name in formula.names if name in self.variables))
+        return formula
 
     def some_arms(self, item: Item) -> tuple[str, ...]:
         names = tuple(member.text() for member in item.items())
@@ -67,10 +81,20 @@ class PowerFormula(ABC):
         """Power at each draw. Moments may have been rescaled to fit a double: multiply a margin by `unit`."""
 
 
+# One value for each trial, by name. `failed` marks a fit that gave no answer, which counts as no success.
+Outputs = dict[str, Value]
+TEST_OUTPUTS = ("estimate", "se", "lower", "upper", "p", "significant")
+
+
 class Method(ABC):
-    """One entry of `analyses`, at one set of settings."""
+    """One entry of `analyses`, at one set of settings. It is used from several threads, so it keeps no state."""
 
     keys: ClassVar[Keys]
+    outputs: tuple[str, ...] = TEST_OUTPUTS  # What `analyse` returns, besides `failed`.
+    averaged: tuple[str, ...] = ()  # Outputs whose mean over trials is a column of the summary.
+    kept: tuple[str, ...] = ()  # Outputs that the report draws, so a sample of them is stored.
+    labels: Mapping[str, Sequence[str]] = {}  # For an output that is an index, the words that it stands for.
+    failure = "too few subjects with data, or no variation among them"  # Why a fit may fail.
 
     def __init__(self, options: Options, scope: Scope) -> None:
         self.item = options.item
@@ -79,3 +103,7 @@ class Method(ABC):
     @abstractmethod
     def claim(self) -> str:
         """What counts as success, as a clause."""
+
+    @abstractmethod
+    def analyse(self, data: Trials) -> Outputs:
+        """Every trial's outputs. A trial succeeds where `significant` is true, unless the study says otherwise."""

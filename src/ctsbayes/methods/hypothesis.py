@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from scipy import special
+
+from ctsbayes.arrays import Value
 from ctsbayes.study.items import Keys
 from ctsbayes.study.options import FRACTION, Options
 
@@ -52,6 +56,22 @@ class Hypothesis:
     @property
     def level(self) -> str:
         return f"{'one' if self.sides == 1 else 'two'}-sided α = {self.alpha:g}"
+
+    def critical(self, df: Value = np.inf) -> Value:
+        """The t quantile at which the test rejects."""
+        return -special.stdtrit(df, self.tail)
+
+    def decide(self, statistic: Value, df: Value = np.inf) -> dict[str, Value]:
+        """`p` and `significant` from a signed t or z statistic."""
+        beyond = np.abs(statistic) if self.sides == 2 else self.signs[0] * statistic
+        p = self.sides * (special.ndtr(-beyond) if np.all(df == np.inf) else special.stdtr(df, -beyond))
+        return {"p": p, "significant": (p < self.alpha) & ((self.signs[0] * statistic > 0) | (len(self.signs) == 2))}
+
+    def wald(self, estimate: Value, se: Value, df: Value = np.inf) -> dict[str, Value]:
+        """The usual outputs of an estimate with a standard error. It has failed where the statistic is NaN."""
+        statistic, width = (estimate - self.margin) / se, self.critical(df) * se
+        interval = {"estimate": estimate, "se": se, "lower": estimate - width, "upper": estimate + width}
+        return interval | self.decide(statistic, df) | {"failed": np.isnan(statistic) | np.isnan(width)}
 
     def claim(self, estimate: str, test: str) -> str:
         """Success in words, as in 'the slope is significantly above 0 (Wald test, two-sided α = 0.05)'."""

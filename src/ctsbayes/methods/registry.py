@@ -10,6 +10,10 @@ BUILT_IN = {
     "z_test": "two_arms:ZTest",
     "t_test": "two_arms:TTest",
     "proportions": "two_arms:Proportions",
+    "equivalence": "equivalence:Equivalence",
+    "regression": "regression:Regression",
+    "anova": "anova:Anova",
+    "dose_response": "dose_response:DoseResponse",
 }
 
 

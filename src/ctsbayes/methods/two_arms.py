@@ -1,5 +1,6 @@
 """Tests of the difference between two arms: z, t, and the score test for proportions."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -7,9 +8,10 @@ import numpy as np
 from scipy import special
 
 from ctsbayes.arrays import Value
+from ctsbayes.data.trials import Rows, Trials
 from ctsbayes.errors import quoted
-from ctsbayes.language.tree import Name, Node
-from ctsbayes.methods.base import ENDPOINT_KEY, TWO_ARMS_KEY, ArmMoments, Method, PowerFormula, Scope
+from ctsbayes.language.tree import Node
+from ctsbayes.methods.base import ENDPOINT_KEY, TWO_ARMS_KEY, ArmMoments, Method, Outputs, PowerFormula, Scope
 from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
 from ctsbayes.study.options import Options
 
@@ -22,6 +24,20 @@ def _phi(x: Value) -> Value:
     from ctsbayes.compiled import normal_cdfs
 
     return normal_cdfs(x.ravel()).reshape(x.shape)
+
+
+def arm_statistics(rows: Rows) -> list[ArmMoments]:
+    """The size, mean and sample variance of each of two arms, in each trial."""
+    found = []
+    for arm in (0, 1):
+        index = np.flatnonzero(rows.arm == arm)
+        members = slice(index[0], index[-1] + 1) if index.size and np.ptp(index) + 1 == index.size else index
+        y, seen = rows.values[0][:, members], None if rows.seen is None else rows.seen[:, members]
+        n = np.float64(y.shape[1]) if seen is None else seen.sum(axis=1)
+        mean = (y if seen is None else y * seen).sum(axis=1) / n
+        deviation = y - mean[:, None] if seen is None else (y - mean[:, None]) * seen
+        found.append(ArmMoments(n, mean, np.einsum("ij,ij->i", deviation, deviation) / (n - 1)))
+    return found
 
 
 class TwoArmTest(Method, PowerFormula):
@@ -37,12 +53,19 @@ class TwoArmTest(Method, PowerFormula):
 
     @property
     def measure(self) -> Node:
-        return Name(self.endpoint)
+        return self.endpoint.tree
 
     @property
     def claim(self) -> str:
-        difference = f"the difference in {self.statistic} {self.endpoint}, {self.arms[0]} minus {self.arms[1]},"
+        difference = f"the difference in {self.statistic} {self.endpoint.text}, {self.arms[0]} minus {self.arms[1]},"
         return self.hypothesis.claim(difference, self.title)
+
+    def analyse(self, data: Trials) -> Outputs:
+        return self.test(*arm_statistics(data.rows([self.endpoint], self.arms)))
+
+    @abstractmethod
+    def test(self, a: ArmMoments, b: ArmMoments) -> Outputs:
+        """The outputs, from each arm's sample statistics."""
 
     def _normal_power(self, distance: Value, critical: Value) -> Value:
         """P(success) when the statistic is N(distance, 1), and must pass `critical`."""
@@ -55,6 +78,9 @@ class ZTest(TwoArmTest):
 
     title = "z-test"
 
+    def test(self, a: ArmMoments, b: ArmMoments) -> Outputs:
+        return self.hypothesis.wald(a.mean - b.mean, np.sqrt(a.variance / a.n + b.variance / b.n))
+
     def power(self, arms: Sequence[ArmMoments], unit: Value) -> Value:
         a, b = arms
         se = np.sqrt(a.variance / a.n + (b.variance / b.n + _TINY))
@@ -66,6 +92,16 @@ def satterthwaite(first: Value, first_df: Value, second: Value, second_df: Value
     """The degrees of freedom of a sum of two independent variance estimates."""
     share = first / (first + second)
     return 1 / (share**2 / first_df + (1 - share) ** 2 / second_df)
+
+
+def t_standard_error(a: ArmMoments, b: ArmMoments, pooled: bool) -> tuple[Value, Value]:
+    """The estimated SE of the difference, and its degrees of freedom."""
+    if not pooled:
+        first, second = a.variance / a.n, b.variance / b.n
+        return np.sqrt(first + second), satterthwaite(first + _TINY, a.n - 1, second + _TINY, b.n - 1)
+    df = a.n + b.n - 2
+    squares = sum(np.where(arm.n > 1, (arm.n - 1) * arm.variance, 0.0) for arm in (a, b))
+    return np.sqrt(squares / df * (1 / a.n + 1 / b.n)), df
 
 
 def t_statistic_law(a: ArmMoments, b: ArmMoments, pooled: bool) -> tuple[Value, Value, Value, Value]:
@@ -100,6 +136,9 @@ class TTest(TwoArmTest):
         super().__init__(options, scope)
         self.pooled = options.flag("equal_variance", True)
         self.title = "t-test" if self.pooled else "Welch's t-test"
+
+    def test(self, a: ArmMoments, b: ArmMoments) -> Outputs:
+        return self.hypothesis.wald(a.mean - b.mean, *t_standard_error(a, b, self.pooled))
 
     def power(self, arms: Sequence[ArmMoments], unit: Value) -> Value:
         a, b = arms
@@ -139,9 +178,22 @@ class Proportions(TwoArmTest):
                 f"a margin between proportions lies between -1 and 1. For {margin:g}%, write {margin / 100:g}."
             )
 
+    def analyse(self, data: Trials) -> Outputs:
+        values = data.rows([self.endpoint], self.arms).values[0]
+        if np.any(values * (1 - values)):
+            raise self._not_binary()
+        return super().analyse(data)
+
+    def test(self, a: ArmMoments, b: ArmMoments) -> Outputs:
+        """The interval is Wald's. Arms with no responder at all are not significant, and have not failed."""
+        estimate, margin = a.mean - b.mean, self.hypothesis.margin
+        se = np.sqrt(a.mean * (1 - a.mean) / a.n + b.mean * (1 - b.mean) / b.n)
+        score = (estimate - margin) / np.sqrt(null_variance(a.mean, a.n, b.mean, b.n, margin) + _TINY)
+        return self.hypothesis.wald(estimate, se) | self.hypothesis.decide(score) | {"failed": np.isnan(score)}
+
     def _not_binary(self) -> Exception:
         return self.item.error(
-            f"proportions needs an endpoint that is 0 or 1, and {quoted(self.endpoint)} is not. "
+            f"proportions needs an endpoint that is 0 or 1, and {quoted(self.endpoint.text)} is not. "
             "Draw it from bernoulli(p), define it by a comparison, or use t_test."
         )
 

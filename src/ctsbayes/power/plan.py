@@ -58,7 +58,7 @@ class Plan:
         if section.entries() and not self.programs:
             raise section.error("analyses need a trial to analyse. Add 'design', with its 'arms'.")
         variables = dict.fromkeys(name for program in self.programs.values() for name in program.variables)
-        scope = Scope(tuple(self.programs), variables)
+        scope = Scope(tuple(self.programs), variables, self.settings)
         analyses = tuple(_read_analysis(item, self.point, scope) for item in section.entries().values())
         for analysis in analyses:
             if isinstance(formula := analysis.method, PowerFormula):
