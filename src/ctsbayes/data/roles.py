@@ -9,8 +9,11 @@ from ctsbayes.errors import Location, StudyError, listed, quoted
 # Each role's usual names, in ranks. A later rank counts only if no column has a name of an earlier one.
 USUAL_NAMES: Mapping[str, tuple[str, ...]] = {
     "subject": ("subject id usubjid subj subjectid subjectno patient patientid participant participantid", "subjid"),
-    "arm": ("arm treatment group trt treat treatmentarm treatmentgroup armcd trtp trta trt01p trt01a",),
-    "time": ("time t", "afrlt arrlt nfrlt nrrlt tad hour hours"),
+    "arm": (
+        "arm",
+        "treatment group trt treat treatmentarm treatmentgroup armcd trtp trta trt01p trt01a",
+    ),
+    "time": ("time", "t", "afrlt arrlt nfrlt nrrlt tad hour hours"),
     "period": ("period aperiod", "per"),
     "day": ("day studyday ady",),
     "sequence": ("sequence seq trtseqp trtseqa",),

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ctsbayes.arrays import Flags, Floats, Ints
 from ctsbayes.data.table_binary import frame_grid, sas_grid, workbook_grid
-from ctsbayes.data.table_cells import Column, Texts, is_missing, read_columns
+from ctsbayes.data.table_cells import Column, Texts, is_missing, plain, read_columns
 from ctsbayes.data.table_layout import Grid
 from ctsbayes.data.table_text import text_grid
 from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
@@ -23,14 +23,14 @@ _WITH_UNIT = re.compile(r"([^(\[]+?)\s*(?:\((.*)\)|\[(.*)\])")
 
 def split_unit(name: str) -> tuple[str, str | None]:
     """'Time (h)' as 'Time' and 'h'. An index, as in 'OMEGA(1,1)', is not a unit."""
-    match = _WITH_UNIT.fullmatch(name)
+    match = _WITH_UNIT.fullmatch(plain(name))
     unit = (match[2] or match[3] or "").strip() if match else ""
     return (match[1], unit) if match and unit.strip("0123456789, ") else (name, None)
 
 
 def folded(name: str) -> str:
     """A name without its letter case, and with underscores for spaces, dots and hyphens."""
-    return re.sub(r"[\s._-]+", "_", name.strip().casefold())
+    return re.sub(r"[\s._-]+", "_", plain(name).strip().casefold())
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,7 +73,7 @@ def _sheet_rows(sheet: Any, formulas: Any, source: str) -> list[Row]:
     rows = [row for row in rows if any(row.cells)]
     width = max((len(row.cells) for row in rows), default=0)
     check_size(width * len(rows), source)
-    return [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+    return [Row(line, cells + [""] * (width - len(cells))) for line, cells, _ in rows]
 
 
 def _holds_data(rows: list[Row]) -> bool:

@@ -13,7 +13,8 @@ from ctsbayes.arrays import Flags, Floats
 Texts = NDArray[np.object_]
 
 MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
-_MINUS = re.compile("[\u2212\u2013\u2010\u2011]")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+_ASCII = _FULL_WIDTH | dict.fromkeys(map(ord, "\u2212\u2013\u2010\u2011"), ord("-"))
 
 
 def _number(mark: str, group: str) -> re.Pattern[str]:
@@ -25,14 +26,19 @@ _POINT, _COMMA = _number(".", ","), _number(",", ".")
 _AS_POINT, _AS_COMMA = str.maketrans("", "", ", '\u2019"), str.maketrans(",", ".", ". '\u2019")
 
 
+def plain(text: str) -> str:
+    """With ASCII in place of typographic minus signs and full-width characters."""
+    return text if text.isascii() else text.translate(_ASCII)
+
+
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
 def is_number(cell: str) -> bool:
     """Whether it is a number with either decimal mark."""
-    plain = _MINUS.sub("-", cell)
-    return bool(_POINT.fullmatch(plain) or _COMMA.fullmatch(plain))
+    text = plain(cell)
+    return bool(_POINT.fullmatch(text) or _COMMA.fullmatch(text))
 
 
 @dataclass(frozen=True)
@@ -55,9 +61,9 @@ class _Readings:
         self.codes, distinct = pd.factorize(np.array(cells, dtype=object))
         texts = ["" if cell.lower() in MISSING else cell for cell in distinct]
         self.texts = np.array(texts, dtype=object)
-        plain = [text if text.isascii() else _MINUS.sub("-", text) for text in texts]
-        self.point = self._read(plain, _POINT, _AS_POINT)
-        self.comma = self._read(plain, _COMMA, _AS_COMMA)
+        texts = [plain(text) for text in texts]
+        self.point = self._read(texts, _POINT, _AS_POINT)
+        self.comma = self._read(texts, _COMMA, _AS_COMMA)
         self.needs_point = np.isnan(self.comma) & ~np.isnan(self.point)
         self.needs_comma = np.isnan(self.point) & ~np.isnan(self.comma)
         self.either = (self.point != self.comma) & ~np.isnan(self.point) & ~np.isnan(self.comma)

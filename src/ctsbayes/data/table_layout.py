@@ -26,6 +26,7 @@ _SUMMARY = re.compile(
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    all_quoted: bool = False
 
 
 @dataclass
@@ -102,7 +103,7 @@ def _footer_start(body: Sequence[Row], width: int) -> int:
 
 
 def _check_widths(body: Sequence[Row], header: Row, width: int, source: str) -> None:
-    for line, cells in body:
+    for line, cells, _ in body:
         if len(cells) < width or any(cells[width:]):
             found = len(cells) if len(cells) < width else max(i for i, cell in enumerate(cells, 1) if cell)
             raise StudyError(
@@ -135,10 +136,10 @@ def lay_out(rows: Sequence[Row], source: str) -> Grid:
         if any(i in below and not is_missing(cell) for i, cell in enumerate(body[0].cells)):
             notes.append(f"Line {body[0].line} was read as units.")
             units = [cell[1:-1] if _BRACKETED.fullmatch(cell) else cell for cell in body.pop(0).cells]
-    if len(body) > 1 and all(len(r.cells) == len(names) + 1 and r.cells[0] == str(i) for i, r in enumerate(body, 1)):
-        if all(row.cells[-1] for row in body) and len(header.cells) == len(names):
-            notes.append("The first cell of each row was read as a row number, as R writes it.")
-            body = [Row(row.line, row.cells[1:]) for row in body]
+    numbered = all(len(r.cells) == len(names) + 1 and r.cells[0] == str(i) for i, r in enumerate(body, 1))
+    if numbered and len(body) > 1 and header.all_quoted and all(row.cells[-1] for row in body):
+        notes.append("The first cell of each row was read as a row number, as R writes it.")
+        body = [Row(row.line, row.cells[1:]) for row in body]
     end = _footer_start(body, len(names))
     notes += skipped("text or summaries below the table", [row.line for row in body[end:]])
     body = body[:end]

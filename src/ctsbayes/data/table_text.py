@@ -13,6 +13,7 @@ from ctsbayes.errors import Location, StudyError
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 _COMMENT = re.compile(r'\s*(?:"?#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)|//|TABLE NO\.)')
 _RULE = re.compile(r"[\s|:+]*[-=]{3}[-=\s|:+]*")
+_LIKE_THOUSANDS = re.compile(r"(?<![\w.,])[1-9]\d{0,2}\.\d{3}(?![\w.,])")
 _NONE = "\0"  # The separator of a table with one column. Decoded text never holds it.
 
 Line = tuple[int, str]
@@ -30,7 +31,7 @@ def _split(lines: Sequence[Line], separator: str, source: str) -> Iterator[Row]:
                 c.count(separator) >= max(2, len(cells)) for c in cells if "\n" in c
             ):
                 raise csv.Error
-            yield Row(lines[start][0], [cell.strip() for cell in cells])
+            yield Row(lines[start][0], [cell.strip() for cell in cells], lines[start][1].count('"') == 2 * len(cells))
             start = reader.line_num
     except csv.Error:
         raise StudyError(
@@ -54,15 +55,14 @@ def _agreement(lines: Sequence[Line], separator: str) -> tuple[int, int]:
 def _separator(lines: Sequence[Line]) -> str:
     """The one that splits the most rows alike. Ties go to the one that is rarer inside values."""
     sample = [line for line in lines[: 10 * SAMPLE_ROWS] if line[1].strip()][:SAMPLE_ROWS]
-    if len(sample) > 1 and not re.search("[,;|\t]", sample[0][1]):
-        if all(is_number(text.strip()) or not re.search("[,;|\t ]", text.strip()) for _, text in sample[1:]):
-            return _NONE
+    single = all(is_number(text.strip()) or not re.search("[,;|\t ]", text.strip()) for _, text in sample[1:])
+    if single and len(sample) > 1 and not re.search("[,;|\t]", sample[0][1]):
+        return _NONE
     scores = {separator: _agreement(sample, separator) for separator in "\t;|,"}
     best = max(scores, key=lambda separator: scores[separator][0])
     count, first = _agreement(sample, " ")
-    if count > scores[best][0] and (best == "\t" or not scores[best][0] or best not in dict(sample)[first]):
-        if best != "\t" or 2 * scores[best][0] < count:
-            return " "
+    if count > scores[best][0] and (2 * scores[best][0] < count if best == "\t" else best not in dict(sample)[first]):
+        return " "
     return best if scores[best][0] else _NONE
 
 
@@ -92,4 +92,6 @@ def text_grid(text: str, source: str) -> Grid:
     header = _commented_header(comments, rows, separator)
     grid = lay_out([header, *rows] if header else rows, source)
     grid.notes += skipped("comments", [line for line, _ in comments if not header or line != header.line])
+    if separator == ";" and (doubtful := _LIKE_THOUSANDS.search(text)):
+        grid.notes.append(f"In a number such as {doubtful[0]}, the point is a decimal mark unless noted otherwise.")
     return grid

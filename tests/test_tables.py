@@ -1,0 +1,155 @@
+"""Reading tables as people save them, and placing their rows in trials."""
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from ctsbayes.data.real import RealData
+from ctsbayes.data.roles import find_roles
+from ctsbayes.data.table import read_table
+from ctsbayes.errors import StudyError
+
+PLAIN = "ID,Time,Conc\n1,0.5,-1.25\n1,2,NA\n2,0.5,1234.5\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content):
+        path = tmp_path / "data.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_table(path)
+
+    return read
+
+
+def check_plain(table):
+    assert len(table.names) == 3
+    assert table.texts("id").tolist() == ["1", "1", "2"]
+    assert_array_equal(table.numbers("time"), [0.5, 2, 0.5])
+    assert_array_equal(table.numbers("conc"), [-1.25, np.nan, 1234.5])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(PLAIN.replace(",", separator) for separator in (",", ";", "\t", "|", "   ", ", ")),
+        *(PLAIN.replace(",", separator).replace(".", ",") for separator in (";", "\t", " ")),
+        *(PLAIN.replace("NA", missing) for missing in (".", "", "#N/A")),
+        *(("\u00b5g study\n" + PLAIN).encode(encoding) for encoding in ("utf-8-sig", "utf-16", "cp1252")),
+        "sep=;\n" + PLAIN.replace(",", ";"),
+        "Study 7,,\nExported:,today,\n,,\n" + PLAIN + "\nSource: the laboratory\n",
+        "# a comment\n#" + PLAIN.replace(",", " "),
+        "TABLE NO.  1\n" + PLAIN.replace(",", "  "),
+        PLAIN.replace("\n", ",,\r\n\r\n"),
+        PLAIN.replace("Conc\n", "Conc\n,h,ng/mL\n"),
+        PLAIN.replace("-", "\u2212"),
+        PLAIN.replace("0.5", "\uff10\uff0e\uff15").replace("Time", "Time \uff08h\uff09"),
+        PLAIN.replace("1234.5", '"1,234.5"'),
+        PLAIN + "Total,3,1233.25\n",
+    ],
+)
+def test_the_same_table_in_many_forms(read, content):
+    check_plain(read(content))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('id,y\n1,"1,234"\n2,7\n', "line 2: '1,234' in column 'y' is ambiguous"),
+        ("id;y\n1;1,5\n2;2,5\n3;3.5\n", "line 4: '3.5' in column 'y' is ambiguous"),
+        ("x;y\n1,5;1.234\n2,5;7\n", "line 2: '1.234' in column 'y' is ambiguous"),
+        ("id,y\n1,2\n\n2,3..1\n3,4\n", "line 4: '3..1' in column 'y' is not a number"),
+        ("id,y\n1,2\n2,3,5\n3,4\n", "line 3: this row has 3 cells"),
+        ("id,y\n1,2,5\n2,3,5\n3,4,5\n", "line 2: this row has 3 cells"),
+        ("id,x,y\n1,2,3\n2,3,4\nS3,4\n", "line 4: this row has 2 cells"),
+        ('id,y\n1,"2\n2,3\n3,4\n', "line 2: a quotation mark"),
+        ("y,y\n1,2\n", "2 columns are named 'y'"),
+        ("1,2\n3,4\n", "column names"),
+        ("id,y\n", "no rows"),
+        ("", "no table"),
+        (b"PK\x03\x04 broken", "Excel"),
+    ],
+)
+def test_doubt_is_an_error(read, content, message):
+    with pytest.raises(StudyError, match=message):
+        read(content).numbers("y")
+
+
+def test_units_lines_and_selection(read):
+    table = read("Title\nTime (h),conc\n,(mg/L)\n0,BLQ\n1,2\n2,3\n")
+    assert (table.find("TIME"), table.unit("time"), table.unit("conc")) == ("Time (h)", "h", "mg/L")
+    assert table.is_numeric("conc")
+    measured = table.select(table.texts("conc") != "BLQ")
+    assert measured.numbers("conc").tolist() == [2, 3]
+    assert measured.location(0).line == 5
+
+
+def test_workbook(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "data.xlsx"
+    for row in (["Title"], [], ["ID", "Time", "Conc"], [1, 0.5, -1.25], [1, 2], [2, 0.5, 1234.5]):
+        book.active.append(row)
+    book.save(path)
+    check_plain(read_table(path))
+    book.active["C5"] = "=1+1"
+    book.save(path)
+    with pytest.raises(StudyError, match=r"line 5: '=1\+1'"):
+        read_table(path).numbers("conc")
+    book.copy_worksheet(book.active)
+    book.save(path)
+    with pytest.raises(StudyError, match="several sheets"):
+        read_table(path)
+
+
+@settings(derandomize=True, max_examples=50, deadline=None)
+@given(st.lists(st.floats(allow_infinity=False) | st.just(1.234), min_size=1, max_size=6))
+def test_a_frame_keeps_every_digit(values):
+    assert_array_equal(read_table(pd.DataFrame({"y": values, "z": "1,5"})).numbers("y"), values)
+
+
+def test_roles(read):
+    table = read("USUBJID,dose_mg,dose_group,Time (h),DV,conc\nA,1,1,2,3,4\n")
+    found = find_roles(table, ["subject", "dose", "time", "period", "conc"], {"conc": "dv"})
+    assert found == {"subject": "USUBJID", "dose": "dose_mg", "time": "Time (h)", "conc": "DV"}
+    with pytest.raises(StudyError, match="--columns"):
+        find_roles(table, ["conc"], {})
+
+
+def test_visits_are_aligned_padded_and_collapsed(read):
+    data = RealData(read("id,trt,time,Y,sex\n1,a,4,2,M\n2,b,4,3,F\n1,a,0,1,M\n3,a,0,5,F\n"), {})
+    trials = data.trials(["y", "sex"], {})
+    assert (trials.arms, trials.arm.tolist()) == (("a", "b"), [0, 0, 1])
+    assert_array_equal(trials.columns["y"][0, :, 0], [[1, 2], [5, np.nan], [np.nan, 3]])
+    assert trials.columns["t"].tolist() == [[[[0, 4]]]]
+    assert trials.columns["sex"].tolist() == [[[[1]], [[0]], [[0]]]]
+    assert trials.kept.sum() == 4
+    assert "'F' as 0 and 'M' as 1" in data.notes[-1]
+
+
+def test_several_trials_of_unequal_size(read):
+    data = RealData(read("trial,arm,y\n1,a,1\n1,b,2\n2,b,5\n2,a,3\n2,a,4\n"), {})
+    assert data.trial_ids == ("1", "2")
+    assert_array_equal(data.trials(["y"], {}).columns["y"][..., 0, 0], [[1, np.nan, 2], [3, 4, 5]])
+
+
+def test_crossover_arms_are_sequences(read):
+    data = RealData(read("id,seq,period,trt,y\n1,RT,1,R,1\n1,RT,2,T,2\n2,TR,1,T,3\n2,TR,2,R,4\n"), {})
+    assert data.arms == ("RT", "TR")
+    assert data.trials(["trt"], {}).columns["trt"][0, :, :, 0].tolist() == [[0, 1], [1, 0]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("id,arm,y\n1,a,1\n1,b,2\n", "line 3: subject '1' is in two arms"),
+        ("id,time,y\n1,0,1\n1,0,2\n", "line 3: subject '1' has a second row at time 0"),
+        ("id,arm,y\n1,a,1\n2,,2\n", "line 3: column 'arm' has no value"),
+        ("id,arm,y\n1,a,1\n2,A,2\n", "both 'a' and 'A'"),
+    ],
+)
+def test_rows_are_never_merged(read, content, message):
+    with pytest.raises(StudyError, match=message):
+        RealData(read(content), {}).trials(["y"], {})
