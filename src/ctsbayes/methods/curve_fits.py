@@ -18,7 +18,7 @@ import numpy as np
 from ctsbayes.arrays import Floats
 from ctsbayes.compiled import fast_exp, fast_log, inlined, kernel, summing_kernel
 from ctsbayes.data.trials import Rows
-from ctsbayes.methods.curve_shapes import RELATIVE_ED50, Range
+from ctsbayes.methods.curve_shapes import LINEAR, RELATIVE_ED50, SIGMOID_EMAX, Range
 
 # What is found for each model. Variances are for a dispersion of 1, and the target's is that of its logarithm.
 FIELDS = ("deviance", "e0", "gain", "ed50", "hill", "on_bound", "effect", "variance", "target", "target_variance")
@@ -277,7 +277,7 @@ def _least_squares_row(points: Any, trial: Any, centres: Any, count: int, width:
 @kernel
 def _grid(points: Any, trial: Any, box: Any, grid: Any, sums: Any) -> Any:
     """Fills in the loss on a grid with a border of inf. Returns its size and its steps in centre and log width."""
-    columns = int(min(np.ceil((box[1] - box[0]) * max(1 / box[2], 2.5)), _MOST_CENTRES - 1)) + 1
+    columns = int(min(np.ceil((box[1] - box[0]) * max(0.7 / box[2], 2.5)), _MOST_CENTRES - 1)) + 1
     rows = int(min(np.ceil(np.log(box[3] / box[2]) / 0.45), _MOST_WIDTHS - 1)) + 1
     across, down = (box[1] - box[0]) / max(columns - 1, 1), np.log(box[3] / box[2]) / max(rows - 1, 1)
     centres = sums[4]
@@ -303,9 +303,12 @@ def _grid(points: Any, trial: Any, box: Any, grid: Any, sums: Any) -> Any:
 
 
 @kernel
-def _search(points: Any, trial: Any, box: Any, grid: Any, sums: Any, starts: Any) -> Any:
-    """The best of the descents from the grid's lowest local minima."""
-    rows, columns, across, down = _grid(points, trial, box, grid, sums)
+def _find_starts(grid: Any, layout: Any, box: Any, starts: Any) -> None:
+    """The loss, centre and width of the grid's lowest local minima, best first.
+
+    Basins are narrowest on the steepest row, where they can fall between grid points, so all of its minima count.
+    """
+    rows, columns, across, down = layout
     for place in range(_STARTS):
         starts[place, 0] = np.inf
     for k in range(1, rows + 1):
@@ -320,13 +323,14 @@ def _search(points: Any, trial: Any, box: Any, grid: Any, sums: Any, starts: Any
                     place -= 1
                 starts[place, 0], starts[place, 1] = loss, box[0] + (i - 1) * across
                 starts[place, 2] = box[2] * np.exp((k - 1) * down)
-    best = (np.inf, 0.0, 1.0, 0.0, 0.0, False)
-    for place in range(_STARTS):
-        if starts[place, 0] < best[0] + _CONTENDER * _dispersion(trial, best[0]) + 0.02 * abs(trial[5] - best[0]):
-            found = _descend(points, trial, box, starts[place, 1], starts[place, 2])
-            if found[0] < best[0]:
-                best = found
-    return best
+
+
+@inlined
+def _promising(trial: Any, start: float, best: float) -> Any:
+    """Whether a grid point could descend below the best loss. No curve beats one that meets every point."""
+    dispersion = _dispersion(trial, best)
+    improvable = best == np.inf or best - trial[3] / 2 > _TOLERANCE * dispersion
+    return improvable and start < best + _CONTENDER * dispersion + 0.02 * abs(trial[5] - best)
 
 
 @summing_kernel
@@ -362,10 +366,11 @@ def _contrast(contrast: Any, z: float, reach: float) -> Any:
 
 
 @kernel
-def _fit_emax(points: Any, trial: Any, box: Any, parameters: int, target: float, space: Any, out: Any) -> None:
-    """One Emax fit, with ed50 and the target dose as fractions of the greatest predictor."""
-    grid, sums, starts, contrasts = space
-    loss, centre, width, intercept, gain, converged = _search(points, trial, box, grid, sums, starts)
+def _describe(
+    points: Any, trial: Any, box: Any, best: Any, model: int, target: float, contrasts: Any, out: Any
+) -> None:
+    """The fields of an Emax fit, with ed50 and the target dose as fractions of the greatest predictor."""
+    loss, centre, width, intercept, gain, converged = best
     if not (converged and loss < np.inf):
         out[_DEVIANCE] = -np.inf
         return
@@ -378,8 +383,10 @@ def _fit_emax(points: Any, trial: Any, box: Any, parameters: int, target: float,
     steepness = _contrast(contrasts[1], z, reach) * gain / width
     out[_DEVIANCE], out[_E0], out[_GAIN], out[_EFFECT] = 2 * loss, intercept - emax * foot, emax, gain * contrasts[0, 1]
     out[_ED50], out[_HILL] = np.exp(centre), 1 / width
-    out[_ON_BOUND] = centre <= box[0] or centre >= box[1] or (parameters == 4 and (width <= box[2] or width >= box[3]))
-    out[_VARIANCE], variance = _variances(points, trial[0], parameters, contrasts)
+    out[_ON_BOUND] = (
+        centre <= box[0] or centre >= box[1] or (model == SIGMOID_EMAX and (width <= box[2] or width >= box[3]))
+    )
+    out[_VARIANCE], variance = _variances(points, trial[0], model + 1, contrasts)
     out[_TARGET] = np.exp(centre + z * width) if reached else np.inf
     out[_TARGET_VARIANCE] = variance / steepness**2 if reached else np.nan
 
@@ -391,7 +398,7 @@ def _fit_linear(points: Any, trial: Any, low: float, top: float, target: float, 
     loss, intercept, gain = _line(points, trial, 0.0, 0.0, 1e-13)
     slope = gain / (top - low)
     contrasts[0, 0], contrasts[0, 1] = 0.0, 1 / (top - low)
-    variance, _ = _variances(points, trial[0], 2, contrasts)
+    variance, _ = _variances(points, trial[0], np.int64(2), contrasts)
     out[_DEVIANCE] = 2 * loss if loss < np.inf else -np.inf
     out[_E0], out[_GAIN], out[_ON_BOUND] = intercept - slope * low, slope, 0.0
     out[_EFFECT], out[_VARIANCE] = slope * top, variance * top * top
@@ -414,7 +421,7 @@ def _fit_flat(points: Any, size: int, n: float, within: float, logistic: bool, o
 
 @kernel
 def _fit_trials(data: Any, logistic: bool, wanted: Any, bounds: Any, target: float, space: Any, results: Any) -> None:
-    (x, y, seen, points), (fits, sizes, tops) = data, results
+    (x, y, seen, points), (grid, sums, starts, contrasts), (fits, sizes, tops) = data, space, results
     ed50_low, ed50_high, hill_low, hill_high, relative = bounds
     for t in range(len(fits)):
         size, n, baseline, within = _pool(x[t % len(x)], y[t % len(y)], seen[t % len(seen)], points)
@@ -435,13 +442,19 @@ def _fit_trials(data: Any, logistic: bool, wanted: Any, bounds: Any, target: flo
         trial = (size, logistic, n, within, log_low, fits[t, 0, _DEVIANCE] / 2)
         for model in range(1, min(levels, int(n) - (not logistic))):
             out = fits[t, model]
-            if wanted[model] and model == 1:
-                _fit_linear(points, trial, low, top, target, space[3], out)
+            if wanted[model] and model == LINEAR:
+                _fit_linear(points, trial, low, top, target, contrasts, out)
             elif wanted[model]:
                 unit = 1.0 if relative else top
-                narrow, wide = (1 / hill_high, 1 / hill_low) if model == 3 else (1.0, 1.0)
+                narrow, wide = (1 / hill_high, 1 / hill_low) if model == SIGMOID_EMAX else (1.0, 1.0)
                 box = (np.log(ed50_low / unit), np.log(ed50_high / unit), narrow, wide)
-                _fit_emax(points, trial, box, model + 1, target, space, out)
+                _find_starts(grid, _grid(points, trial, box, grid, sums), box, starts)
+                best = (np.inf, 0.0, 1.0, 0.0, 0.0, np.bool_(False))  # A bare False would compile its users twice.
+                for place in range(_STARTS):
+                    if _promising(trial, starts[place, 0], best[0]):
+                        found = _descend(points, trial, box, starts[place, 1], starts[place, 2])
+                        best = found if found[0] < best[0] else best
+                _describe(points, trial, box, best, model, target, contrasts, out)
                 out[_ED50] *= top
                 out[_TARGET] *= top
         for model in range(4):
@@ -456,8 +469,8 @@ def fit_curves(
     The flat model is always fitted. The deviance is NaN where the data cannot identify a model, and -inf where its fit
     did not converge. With no range for `ed50`, it is `RELATIVE_ED50` times the trial's greatest predictor.
     """
-    y, x = (np.require(values, float, "CW") for values in rows.values)
-    seen = np.ones((1, y.shape[1]), bool) if rows.seen is None else np.require(rows.seen, bool, "CW")
+    y, x = (np.require(values, float, ["C", "W"]) for values in rows.values)
+    seen = np.ones((1, y.shape[1]), bool) if rows.seen is None else np.require(rows.seen, bool, ["C", "W"])
     space = (
         np.zeros((_MOST_WIDTHS + 2, _MOST_CENTRES + 2)),
         np.zeros((5, _MOST_CENTRES)),
