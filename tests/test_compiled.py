@@ -29,8 +29,8 @@ def test_generated_source_means_what_the_language_means():
 
 
 def test_keyed_noise_is_normal_and_independent():
-    z = KeyedNoise(0, ("test",), 0, 2000).normal("a", (500,))
-    other = KeyedNoise(0, ("test",), 0, 2000).normal("b", (500,))
+    z = KeyedNoise(0, ("test",), np.arange(2000)).normal("a", (500,))
+    other = KeyedNoise(0, ("test",), np.arange(2000)).normal("b", (500,))
     assert stats.kstest(z.ravel(), "norm").pvalue > 1e-4
     assert np.mean(np.abs(z) > 3.5) == pytest.approx(2 * stats.norm.sf(3.5), abs=4 * np.sqrt(4.7e-4 / z.size))
     for a, b in [(z[1:], z[:-1]), (z[:, 1:], z[:, :-1]), (z, other), (z[:, 1:] ** 2, z[:, :-1] ** 2)]:
@@ -38,5 +38,5 @@ def test_keyed_noise_is_normal_and_independent():
 
 
 def test_keyed_noise_does_not_depend_on_chunks_or_arm_size():
-    whole = KeyedNoise(3, ("test",), 0, 10).normal("a", (37,))
-    np.testing.assert_array_equal(KeyedNoise(3, ("test",), 7, 3).normal("a", (5,)), whole[7:, :5])
+    whole = KeyedNoise(3, ("test",), np.arange(10)).normal("a", (37,))
+    np.testing.assert_array_equal(KeyedNoise(3, ("test",), np.arange(7, 10)).normal("a", (5,)), whole[7:, :5])

@@ -13,3 +13,7 @@ ARM_SIZE = 10**15  # For a power formula, which never makes the subjects.
 SIMULATED_SUBJECTS = 1_000_000  # In one arm.
 FACTORIAL_CELLS = 16_384
 FACTORIAL_VALUES = 1_000_000_000  # Cells times draws times repeats, at one point.
+TRIAL_ROWS = 10_000_000  # Subjects times periods times sampling times, in one simulated trial.
+TRIALS = 10**10  # Draws times replicates, at one point.
+KEPT_VALUES = 50_000_000
+TABLE_ROWS = 20_000_000  # Of trials.csv.

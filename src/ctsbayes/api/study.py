@@ -5,6 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from ctsbayes import limits
+from ctsbayes.api.data import Data, open_table
 from ctsbayes.api.result import Result
 from ctsbayes.errors import quoted
 from ctsbayes.power.workers import Workers
@@ -107,6 +111,23 @@ class Study:
         changes = {key: value for key, value in {"seed": seed, "draws": draws}.items() if value is not None}
         with self._workers(workers, progress) as pool:
             return Result(run_study(self._spec.with_compute(from_python(changes, "compute").entries()), pool))
+
+    def simulate(self, trials: int = 1) -> pd.DataFrame:
+        """Virtual trials as a long table: a row for each subject, period and time."""
+        from ctsbayes.questions.datasets import simulate_trials
+
+        return simulate_trials(self._spec, whole(from_python(trials, "trials"), {}, 1, limits.TABLE_ROWS))
+
+    def analyse(self, data: Data, *, columns: Mapping[str, str] | None = None) -> pd.DataFrame:
+        """Apply the study's analyses to real data: a file or a DataFrame. `columns` maps roles to column names.
+
+        What was assumed in reading the data is listed in the result's `attrs["notes"]`.
+        """
+        from ctsbayes.questions.datasets import analyse_data
+
+        table, notes = analyse_data(self._spec, open_table(data), columns or {})
+        table.attrs["notes"] = notes
+        return table
 
     def __repr__(self) -> str:
         return f"<Study {quoted(self._spec.title)}>\n{self.to_yaml()}"

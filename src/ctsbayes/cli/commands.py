@@ -1,14 +1,19 @@
 """The commands. Each is a thin call of the Python API."""
 
+import re
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import ctsbayes
 from ctsbayes.cli.terminal import progress_bar, say
 from ctsbayes.errors import StudyError, quoted
-from ctsbayes.report.folder import check_folder
+from ctsbayes.report.folder import check_folder, write_folder
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -16,6 +21,10 @@ StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write to. [default: NAME-results]")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a setting. May be repeated.")
+]
+DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A table: CSV or other text, xlsx, or SAS transport.")]
+Columns = Annotated[
+    list[str] | None, typer.Option(metavar="ROLE=NAME", help="Say which column has a role. May be repeated.")
 ]
 WorkerCount = Annotated[int | None, typer.Option(metavar="N", help="The number of cores to use. [default: all]")]
 
@@ -33,6 +42,18 @@ def _pairs(texts: list[str] | None, option: str, example: str) -> dict[str, str]
 
 def _load(path: Path, settings: list[str] | None) -> "ctsbayes.Study":
     return ctsbayes.load(path).set(**_pairs(settings, "--set", "n=200"))
+
+
+def _columns(texts: list[str] | None) -> dict[str, str]:
+    pairs = [pair for text in texts or [] for pair in re.split(r",\s*(?=\w+=)", text)]
+    return _pairs(pairs, "--columns", "subject=PATNO")
+
+
+def _save_table(table: "DataFrame", folder: Path, command: str, name: str) -> Path:
+    from ctsbayes.report.csv_table import write_csv
+
+    write_folder(folder, command, {name: partial(write_csv, table)})
+    return folder / name
 
 
 def _show_version(wanted: bool) -> None:
@@ -82,3 +103,32 @@ def new(
     titles = ctsbayes.examples()
     say("\n".join(f"{name:<{max(map(len, titles))}}  {title}" for name, title in titles.items()))
     say("\nCopy one with: ctsbayes new first")
+
+
+@app.command()
+def simulate(
+    study: StudyPath,
+    trials: Annotated[int, typer.Option(metavar="K", help="The number of trials.")] = 1,
+    out: Out = None,
+    settings: Settings = None,
+) -> None:
+    """Write virtual trials as a table."""
+    table = _load(study, settings).simulate(trials)
+    path = _save_table(table, out or Path(f"{study.stem}-results"), "simulate", "trials.csv")
+    say(f"Wrote {len(table):,} rows to {path}")
+
+
+@app.command()
+def analyse(
+    study: StudyPath, data: DataPath, out: Out = None, settings: Settings = None, columns: Columns = None
+) -> None:
+    """Apply a study's analyses to real data."""
+    table = _load(study, settings).analyse(data, columns=_columns(columns))
+    path = _save_table(table, out or Path(f"{study.stem}-results"), "analyse", "analysis.csv")
+    for row in table.head(12).to_dict("records"):
+        shown = {name: value for name, value in row.items() if value == value and name != "analysis"}
+        say(
+            f"{row['analysis']}: "
+            + ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in shown.items())
+        )
+    say("\n".join([*(f"Note: {note}" for note in table.attrs["notes"]), f"Wrote {path}"]))

@@ -44,6 +44,7 @@ class Trials:
     columns: Mapping[str, Floats]
     settings: Values = field(default_factory=dict)
     kept: Flags | None = None
+    inputs: tuple[str, ...] = ()  # The columns that the design sets, which are known even for a dropout.
 
     def _evaluate(self, formula: Formula) -> tuple[Floats, list[Flags]]:
         """The values, and masks of where its inputs are present."""
@@ -67,7 +68,8 @@ class Trials:
         shape = np.broadcast_shapes((1, self.arm.size, 1, 1), *((1, *value.shape[1:]) for value, _ in evaluated))[1:]
         masks = [mask for _, present in evaluated for mask in present]
         if self.kept is not None:
-            masks.append(self.kept.any(axis=tuple(axis for axis in (2, 3) if shape[axis - 1] == 1), keepdims=True))
+            collapsed = tuple(axis for axis in (2, 3) if shape[axis - 1] == 1)
+            masks.append(np.asarray(self.kept.any(axis=collapsed, keepdims=True)))
 
         def flat(array: Value) -> Value:
             return np.broadcast_to(array, (len(array), *shape)).reshape(len(array), -1)

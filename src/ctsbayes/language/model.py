@@ -1,9 +1,10 @@
 """Model text: what happens to one subject, as statements in any order."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError, quoted, suggestion
@@ -12,7 +13,7 @@ from ctsbayes.language.joint import Correlation, read_multivariate
 from ctsbayes.language.laws import DISTRIBUTIONS, Law, read_law
 from ctsbayes.language.order import in_order
 from ctsbayes.language.parser import Token, is_name, parse_tokens, tokenise
-from ctsbayes.language.tree import Call, Name, Node, Vector, names_in
+from ctsbayes.language.tree import Call, Name, Node, Text, Vector, names_in
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,17 @@ class Random:
         return self.law.uses
 
 
-Statement = Assignment | Random
+@dataclass(frozen=True)
+class Resample:
+    """`a, b ~ resample("file")`: whole rows of real patients."""
+
+    names: tuple[str, ...]
+    path: str
+    at: Location
+    uses = ()
+
+
+Statement = Assignment | Random | Resample
 
 
 @dataclass(frozen=True)
@@ -59,6 +70,7 @@ class Model:
     statements: tuple[Statement, ...] = ()
     correlations: tuple[Correlation, ...] = ()
     text: str = ""
+    simulator: Callable[..., Any] | None = None  # A user's own function, in place of statements.
 
     @cached_property
     def variables(self) -> dict[str, Statement]:
@@ -125,10 +137,14 @@ def _statement(tokens: list[Token], text: str, at: Location) -> Sequence[Stateme
     if sign == "~" and isinstance(tree, Call) and tree.function == "multivariate_normal":
         laws, correlations = read_multivariate(names, tree, at)
         return [*(Random(name, law, at) for name, law in zip(names, laws, strict=True)), *correlations]
+    if sign == "~" and isinstance(tree, Call) and tree.function == "resample":
+        if len(tree.args) != 1 or tree.keywords or not isinstance(tree.args[0], Text):
+            raise StudyError('resample(...) takes the name of a file in quotes, as in resample("patients.csv").', at)
+        return [Resample(tuple(names), tree.args[0].value, at)]
     if len(names) > 1:
         raise StudyError(f"{quoted(text)} gives one value to several names. Put each on a line of its own.", at)
     if sign == "~":
-        return [Random(names[0], read_law(tree, at, ["multivariate_normal"]), at)]
+        return [Random(names[0], read_law(tree, at, ["multivariate_normal", "resample"]), at)]
     check_calls(tree, at, DISTRIBUTIONS)
     return [Assignment(names[0], tree, at)]
 

@@ -70,6 +70,7 @@ class PowerFormula(ABC):
 
     arms: tuple[str, ...]
     least_n: ClassVar[int] = 1
+    obstacle = ""  # An option that the formula does not cover.
 
     @property
     @abstractmethod
@@ -91,6 +92,7 @@ class Method(ABC):
 
     keys: ClassVar[Keys]
     outputs: tuple[str, ...] = TEST_OUTPUTS  # What `analyse` returns, besides `failed`.
+    open_outputs = False  # True for a user's function, whose outputs are known only once it has run.
     averaged: tuple[str, ...] = ()  # Outputs whose mean over trials is a column of the summary.
     kept: tuple[str, ...] = ()  # Outputs that the report draws, so a sample of them is stored.
     labels: Mapping[str, Sequence[str]] = {}  # For an output that is an index, the words that it stands for.

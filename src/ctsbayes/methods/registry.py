@@ -4,6 +4,8 @@ from importlib import import_module
 
 from ctsbayes.errors import quoted
 from ctsbayes.methods.base import Method
+from ctsbayes.methods.custom import custom_method
+from ctsbayes.plugins import METHODS, installed, load_plugin
 from ctsbayes.study.items import Item
 
 BUILT_IN = {
@@ -27,5 +29,8 @@ def find_method(analysis: Item) -> tuple[str, type[Method]]:
     entries = analysis.entries()
     if "method" not in entries:
         raise analysis.error(f"the analysis {quoted(analysis.key)} needs a 'method', as in 'method: t_test'.")
-    name = entries["method"].choice(BUILT_IN, "methods")
-    return name, built_in(name)
+    item = entries["method"]
+    if callable(item.value):
+        return getattr(item.value, "__name__", "python"), custom_method(item.value)
+    name = item.choice(BUILT_IN if item.text() in BUILT_IN else [*BUILT_IN, *installed(METHODS)], "methods")
+    return name, built_in(name) if name in BUILT_IN else custom_method(load_plugin(METHODS, name, item.at))

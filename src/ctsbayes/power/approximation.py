@@ -8,13 +8,15 @@ import numpy as np
 from ctsbayes.arrays import Value, Values
 from ctsbayes.errors import quoted
 from ctsbayes.language.functions import has_nan
-from ctsbayes.language.tree import Node
+from ctsbayes.language.tree import Name, Node
 from ctsbayes.methods.base import ArmMoments, PowerFormula
+from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.endpoint import endpoint_moments
 from ctsbayes.power.moments import MomentFinder
-from ctsbayes.power.plan import Analysis, Plan
+from ctsbayes.power.plan import Plan
 from ctsbayes.power.quadrature import Effort
 from ctsbayes.power.scaled import Moments, aligned
+from ctsbayes.trial.program import DROPOUT
 
 
 class Care(NamedTuple):
@@ -37,6 +39,14 @@ def moment_finder(plan: Plan, care: Care, second_best: bool = False) -> MomentFi
     return MomentFinder(Effort(care.statistic / root_n, care.most_nodes, care.compiled), second_best)
 
 
+def _completers(plan: Plan, arm: str, formula: PowerFormula, values: Values, finder: MomentFinder) -> Value:
+    """The expected number of subjects who give data."""
+    program, n = plan.programs[arm], plan.sizes[arm]
+    if DROPOUT not in program.variables:
+        return n
+    return np.maximum(n * (1 - endpoint_moments(program, Name(DROPOUT), values, finder).mean), formula.least_n)
+
+
 def approximate(plan: Plan, analyses: Sequence[Analysis], values: Values, finder: MomentFinder) -> dict[str, Value]:
     """Each analysis's power, broadcast over the arrays in `values`, which holds the settings and parameters."""
     known: dict[tuple[str, Node], Moments] = {}
@@ -49,7 +59,10 @@ def approximate(plan: Plan, analyses: Sequence[Analysis], values: Values, finder
                 known[arm, formula.measure] = endpoint_moments(plan.programs[arm], formula.measure, values, finder)
         with np.errstate(all="ignore"):
             moments = aligned([known[arm, formula.measure] for arm in formula.arms])
-            arms = [ArmMoments(plan.sizes[a], m.mean, m.variance) for a, m in zip(formula.arms, moments, strict=True)]
+            arms = [
+                ArmMoments(_completers(plan, a, formula, values, finder), m.mean, m.variance)
+                for a, m in zip(formula.arms, moments, strict=True)
+            ]
             power = formula.power(arms, np.exp(np.minimum(-moments[0].shift, 340.0)))
         if has_nan(power):
             problem = f"the power of {quoted(analysis.name)} cannot be computed at some draws. Narrow the priors."

@@ -1,8 +1,11 @@
 """The moments of an endpoint in one arm, for each draw of the truth."""
 
 import math
+import uuid
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import product
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,14 +17,16 @@ from ctsbayes.language.laws import Law, require
 from ctsbayes.language.model import Assignment, Random
 from ctsbayes.language.tree import Call, Name, Node, Number, call, names_in
 from ctsbayes.power import forms
-from ctsbayes.power.forms import Drawn, Exp, Form, Linear, Score
+from ctsbayes.power.forms import Drawn, Exp, Form, Linear, Opaque, Score
 from ctsbayes.power.integrand import Integrand
 from ctsbayes.power.moments import MomentFinder
+from ctsbayes.power.opaque import run_step
 from ctsbayes.power.rules import lattice
 from ctsbayes.power.scaled import Moments, mixed
 from ctsbayes.streams import generator
 from ctsbayes.trial.noise import PlainNoise
 from ctsbayes.trial.program import Program
+from ctsbayes.trial.steps import Patients, Step, Titration
 from ctsbayes.trial.subjects import Subjects, outside_values
 
 _MOST_SUBGROUPS = 32
@@ -31,6 +36,14 @@ def _trees(law: Law) -> Iterator[Node]:
     yield from law.args
     for part in law.parts:
         yield from _trees(part)
+
+
+_IDENTITIES: WeakKeyDictionary[Step, str] = WeakKeyDictionary()
+
+
+def _identity(step: Step) -> str:
+    """A label that no other step ever has, so that remembered integrals cannot be confused."""
+    return _IDENTITIES.setdefault(step, uuid.uuid4().hex)
 
 
 class _Translator:
@@ -43,8 +56,12 @@ class _Translator:
 
     def endpoint(self, tree: Node) -> Form:
         for statement in self.program.needed_for(names_in(tree)):
-            made = self.form(statement.tree) if isinstance(statement, Assignment) else self._random(statement)
-            self.known[Name(statement.name)] = made
+            if isinstance(statement, Assignment):
+                self.known[Name(statement.name)] = self.form(statement.tree)
+            elif isinstance(statement, Random):
+                self.known[Name(statement.name)] = self._random(statement)
+            else:
+                self.known |= {Name(name): self._opaque(statement, name) for name in statement.names}
         return self.form(tree)
 
     def form(self, tree: Node) -> Form:
@@ -59,6 +76,19 @@ class _Translator:
         group = self.program.groups.get(name)
         weights = loadings(group, self.program.correlations, self.values)[name] if group else {name: 1.0}
         return forms.linear(0.0, {self.scores.setdefault(key, Score(key)): weight for key, weight in weights.items()})
+
+    def _opaque(self, step: Step, name: str) -> Form:
+        groups, inputs = self.program.groups, list(step.uses)
+        drawn = [inner.name for inner in step.path if isinstance(inner, Random)] if isinstance(step, Titration) else []
+        scores = list(dict.fromkeys(other for own in drawn for other in groups.get(own, [own])))
+        scores += [min(step.names)] * isinstance(step, Patients)
+        inputs += [used for pair in self.program.correlations for used in pair.uses if used not in inputs and drawn]
+        args = [self.form(Name(used)) for used in inputs] + [self.scores.setdefault(key, Score(key)) for key in scores]
+        function = partial(run_step, self.program, step, name, inputs, scores)
+        if all(forms.constant_value(arg) is not None for arg in args):
+            return Linear(function(*map(forms.constant_value, args)))
+        smooth = not isinstance(step, Patients) and not (isinstance(step, Titration) and step.cap)
+        return Opaque(f"{name} of {_identity(step)}", function, tuple(args), smooth)
 
     def _check(self, law: Law, statement: Random) -> None:
         """Refuse an impossible argument. One that varies between subjects is tried on a spread of them."""
@@ -89,6 +119,8 @@ def _subgroups(program: Program, tree: Node) -> dict[str, list[tuple[Node, Law]]
     """Bernoulli and mixture variables with the same odds for every subject. Summing over their cases is exact."""
     found: dict[str, list[tuple[Node, Law]]] = {}
     by_subject: set[str] = set()
+    if any(isinstance(step, Titration) for step in program.statements):
+        return found  # A titration draws its own variables, which could then be in another subgroup.
     for statement in program.needed_for(names_in(tree)):
         if isinstance(statement, Random) and statement.name not in program.groups:
             law, cases = statement.law, []
@@ -102,7 +134,7 @@ def _subgroups(program: Program, tree: Node) -> dict[str, list[tuple[Node, Law]]
             shared = not any(by_subject.intersection(names_in(weight)) for weight, _ in cases)
             if cases and shared and len(cases) * math.prod(map(len, found.values())) <= _MOST_SUBGROUPS:
                 found[statement.name] = cases
-        if isinstance(statement, Random) or by_subject.intersection(statement.uses):
+        if not isinstance(statement, Assignment) or by_subject.intersection(statement.uses):
             by_subject.update(statement.names)
     return found
 

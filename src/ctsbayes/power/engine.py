@@ -1,52 +1,50 @@
-"""Power for each of a set of truths, in chunks and on every core."""
+"""Power for each of a set of truths, by whichever way each analysis takes, in chunks and on every core."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ctsbayes.arrays import Floats, Value, Values
+from ctsbayes.arrays import Values
 from ctsbayes.power.approximation import EACH_DRAW, ONE_TRUTH, approximate, moment_finder
 from ctsbayes.power.plan import Plan
+from ctsbayes.power.powers import Powers, some_draws
+from ctsbayes.power.simulation import Job, simulate
 from ctsbayes.power.workers import Workers
 
 _CHUNK = 4096
-
-
-@dataclass(frozen=True)
-class Powers:
-    """One analysis's power at each draw."""
-
-    power: Floats
-    integration_error: float = 0.0  # The mean absolute change in power from the second-best rules to the best.
-
-
-def some_draws(truths: Values, rows: slice | Value) -> dict[str, Value]:
-    return {name: value[..., rows] if np.ndim(value) else value for name, value in truths.items()}
 
 
 def _approximate_chunk(plan: Plan, task: tuple[Values, int, bool]) -> dict[str, Powers]:
     truths, size, first = task
     care, values = ONE_TRUTH if size == 1 and first else EACH_DRAW, {**plan.settings, **truths}
     finder = moment_finder(plan, care)
-    best = approximate(plan, plan.analyses, values, finder)
-    rough = best
+    best = rough = approximate(plan, plan.approximated, values, finder)
     if first and finder.integrals:
-        rough = approximate(plan, plan.analyses, values, moment_finder(plan, care, second_best=True))
-    return {
-        name: Powers(np.broadcast_to(np.clip(power, 0, 1), size), float(np.mean(np.abs(power - rough[name]))))
-        for name, power in best.items()
-    }
+        rough = approximate(plan, plan.approximated, values, moment_finder(plan, care, second_best=True))
+    errors = {name: float(np.mean(np.abs(power - rough[name]))) for name, power in best.items()}
+    return {k: Powers(np.broadcast_to(np.clip(v, 0, 1), size), integration_error=errors[k]) for k, v in best.items()}
 
 
-def power_at(plan: Plan, truths: Values, count: int, workers: Workers) -> dict[str, Powers]:
-    """Every analysis's power at `count` truths. The integration error is estimated on the first chunk."""
+def approximated_power(plan: Plan, truths: Values, count: int, workers: Workers) -> dict[str, Powers]:
+    """The integration error is estimated on the first chunk."""
+    if not plan.approximated:
+        return {}
     tasks = [
         (some_draws(truths, slice(start, start + _CHUNK)), min(_CHUNK, count - start), start == 0)
         for start in range(0, count, _CHUNK)
     ]
     chunks = list(workers.map(partial(_approximate_chunk, plan), tasks))
     return {
-        name: Powers(np.concatenate([chunk[name].power for chunk in chunks]), first.integration_error)
-        for name, first in chunks[0].items()
+        name: Powers(np.concatenate([chunk[name].power for chunk in chunks]), integration_error=one.integration_error)
+        for name, one in chunks[0].items()
     }
+
+
+def power_at(
+    plan: Plan, truths: Values, count: int, workers: Workers, replicates: int | None = None, purpose: str = "trials"
+) -> dict[str, Powers]:
+    """Every analysis's power at `count` truths."""
+    found = approximated_power(plan, truths, count, workers)
+    if plan.simulated:
+        found |= simulate(Job(plan, plan.simulated, count, replicates or plan.replicates, purpose), truths, workers)[0]
+    return {analysis.name: found[analysis.name] for analysis in plan.analyses}

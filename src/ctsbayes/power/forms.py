@@ -5,7 +5,7 @@ scores, a lognormal one is an `Exp` of that, and both stay so under the operatio
 are arrays over draws, and each has only the axes that it depends on.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -108,6 +108,20 @@ class Drawn(Form):
     @property
     def parts(self) -> Iterable[Form]:
         return (*self.args.values(), self.score)
+
+
+@dataclass(frozen=True, eq=False)
+class Opaque(Form):
+    """A function of other forms about which nothing more is known. `label` tells such functions apart."""
+
+    label: str
+    function: Callable[..., Value]
+    args: tuple[Form, ...]
+    smooth: bool
+
+    @property
+    def parts(self) -> Iterable[Form]:
+        return self.args
 
 
 def constant_value(form: Form) -> Value | None:

@@ -13,7 +13,7 @@ from ctsbayes.language.families import LARGEST_LOG
 from ctsbayes.language.functions import ALL
 from ctsbayes.language.laws import Law, assemble
 from ctsbayes.language.tree import Node
-from ctsbayes.power.forms import Applied, Drawn, Exp, Form, Linear, Score, is_exactly
+from ctsbayes.power.forms import Applied, Drawn, Exp, Form, Linear, Opaque, Score, is_exactly
 
 
 def _bounded_exp(exponent: Value) -> Value:
@@ -100,6 +100,9 @@ class Integrand:
             return self._step(
                 repr(form.law), partial(_quantile, form.law, list(form.args)), *map(self._slot, form.parts)
             )
+        if isinstance(form, Opaque):
+            self.smooth &= form.smooth
+            return self._step(form.label, form.function, *map(self._slot, form.args))
         return self._dimension()
 
     def _sum(self, form: Linear) -> int:

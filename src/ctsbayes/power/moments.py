@@ -93,7 +93,8 @@ class MomentFinder:
             return self._sum(form)
         if isinstance(form, Drawn):
             return self._drawn(form)
-        assert isinstance(form, Exp | Applied)
+        if not isinstance(form, Exp | Applied):
+            return self._integral(form)
         if isinstance(form, Exp) or form.function in ("*", "/"):
             return self._product(form)
         if form.function in ("<", "<=", ">", ">="):

@@ -1,7 +1,6 @@
 """One point of a study, checked and ready to compute."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,73 +8,90 @@ import numpy as np
 from ctsbayes import limits
 from ctsbayes.arrays import Value
 from ctsbayes.errors import quoted
-from ctsbayes.language.tree import names_in
-from ctsbayes.methods.base import Method, PowerFormula, Scope
-from ctsbayes.methods.registry import find_method
+from ctsbayes.methods.base import PowerFormula, Scope
+from ctsbayes.power.analysis import Analysis, read_analyses
 from ctsbayes.priors.joint import Priors, read_priors
 from ctsbayes.priors.points import uniforms
 from ctsbayes.streams import generator
 from ctsbayes.study.grid import Point
-from ctsbayes.study.items import Item, Keys
-from ctsbayes.study.options import Options, whole
+from ctsbayes.study.options import whole
 from ctsbayes.trial.program import Program, read_programs
+from ctsbayes.trial.virtual import VirtualTrial
 
-ANALYSIS_KEYS: Keys = {"method": "the method of analysis."}
-_DEFAULT_DRAWS = 8192  # Even plain Monte Carlo then has a standard error of at most 0.0055.
-
-
-@dataclass(frozen=True, eq=False)
-class Analysis:
-    name: str
-    method_name: str
-    method: Method
-
-    @property
-    def claim(self) -> str:
-        return self.method.claim
-
-
-def _read_analysis(item: Item, point: Point, scope: Scope) -> Analysis:
-    name, kind = find_method(item)
-    options = Options(item, {**ANALYSIS_KEYS, **kind.keys}, point.settings)
-    return Analysis(item.key, name, kind(options, scope))
+# Each default gives assurance a standard error of about 0.005 at worst, and usually far less.
+_DEFAULT_DRAWS = 8192
+_SIMULATED_DRAWS, _SIMULATED_TRIALS, _TRIALS_OF_ONE_TRUTH = 2048, 32_768, 10_000
+_LEAST_REPLICATES = 8  # Enough to tell the spread of power from simulation noise.
 
 
 class Plan:
     """`coordinates` lists the uncertain parameters of every scenario, so that all points share random numbers."""
 
-    def __init__(self, point: Point, coordinates: Sequence[str]) -> None:
+    def __init__(self, point: Point, coordinates: Sequence[str], method: str | None = None) -> None:
         self.point, self.coordinates = point, tuple(coordinates)
         self.settings, self.compute = point.settings, point.compute
+        self.method = method or self.compute.method
         self.priors: Priors = read_priors(point.variant)
         self.programs: dict[str, Program] = {p.arm.name: p for p in read_programs(point.variant)}
         self.sizes = {name: whole(p.arm.n, self.settings, 1, limits.ARM_SIZE) for name, p in self.programs.items()}
+        self.trial = VirtualTrial(self.programs, self.sizes, self.settings)
         self.estimates = self.priors.estimates(self.settings)
-        self.analyses = self._read_analyses()
-
-    def _read_analyses(self) -> tuple[Analysis, ...]:
-        section = self.point.variant.sections["analyses"]
+        section = point.variant.sections["analyses"]
         if section.entries() and not self.programs:
             raise section.error("analyses need a trial to analyse. Add 'design', with its 'arms'.")
-        variables = dict.fromkeys(name for program in self.programs.values() for name in program.variables)
-        scope = Scope(tuple(self.programs), variables, self.settings)
-        analyses = tuple(_read_analysis(item, self.point, scope) for item in section.entries().values())
-        for analysis in analyses:
-            if isinstance(formula := analysis.method, PowerFormula):
-                self._check_formula(analysis, formula)
-        return analyses
+        scope = Scope(tuple(self.programs), self.trial.variables, self.settings)
+        self.analyses = read_analyses(section, self.settings, scope, self.priors.names)
+        for analysis in self.analyses:
+            self._check_arms(analysis)
+        self.simulated = [analysis for analysis in self.analyses if self._simulates(analysis)]
+        self.approximated = [analysis for analysis in self.analyses if analysis not in self.simulated]
+        if self.simulated:
+            self.check_simulable()
 
-    def _check_formula(self, analysis: Analysis, formula: PowerFormula) -> None:
-        for name in formula.arms:
+    def _check_arms(self, analysis: Analysis) -> None:
+        method = analysis.method
+        for name in getattr(method, "arms", None) or self.programs:
             program = self.programs[name]
-            if self.sizes[name] < formula.least_n:
-                problem = f"{analysis.method_name} needs at least {formula.least_n} subjects in the arm {quoted(name)}."
+            if isinstance(method, PowerFormula) and self.sizes[name] < method.least_n:
+                problem = f"{analysis.method_name} needs at least {method.least_n} subjects in the arm {quoted(name)}."
                 raise program.arm.n.error(f"{problem} Raise n.")
-            if missing := [used for used in names_in(formula.measure) if used not in program.variables]:
-                raise program.arm.item.error(f"the arm {quoted(name)} gives no {quoted(missing[0])}. Add it.")
+            missing = [used for used in analysis.variables if used not in program.variables]
+            if missing and not method.open_outputs:
+                problem = f"the arm {quoted(name)} gives no {quoted(missing[0])}, which {quoted(analysis.name)} needs."
+                raise program.arm.item.error(f"{problem} Add it.")
 
-    def with_settings(self, changes: dict[str, float]) -> "Plan":
-        return Plan(self.point.with_settings(changes), self.coordinates)
+    def _simulates(self, analysis: Analysis) -> bool:
+        programs = self.programs.values()
+        obstacle = analysis.needs_simulation or next(
+            filter(None, (p.obstacle(analysis.variables) for p in programs)), ""
+        )
+        if self.method == "approximation" and obstacle:
+            raise analysis.method.item.error(
+                f"{quoted(analysis.name)} cannot be approximated, because {obstacle} needs simulation. "
+                "Set compute.method to auto or simulation."
+            )
+        awkward = any(program.is_awkward(analysis.variables) for program in programs)
+        return self.method == "simulation" or bool(obstacle) or (self.method == "auto" and awkward)
+
+    def check_simulable(self) -> None:
+        for program in self.programs.values():
+            whole(program.arm.n, self.settings, 1, limits.SIMULATED_SUBJECTS)
+        if (size := self.trial.values_per_trial) > limits.TRIAL_ROWS:
+            raise self.point.variant.sections["design"].error(
+                f"one trial has {size:,} rows of data, and the limit is {limits.TRIAL_ROWS:,}. Make it smaller."
+            )
+
+    def with_settings(self, changes: Mapping[str, float], method: str | None = None) -> "Plan":
+        return Plan(self.point.with_settings(changes), self.coordinates, method)
+
+    def warnings(self) -> Iterator[str]:
+        for analysis in self.analyses:
+            for name in analysis.success.names if analysis.success else ():
+                if name in analysis.method.outputs and name in (*self.settings, *self.priors.names):
+                    yield (
+                        f"In the success rule of {quoted(analysis.name)}, {quoted(name)} means your own setting or "
+                        f"parameter. For the output of that name, write {analysis.name}.{name}."
+                    )
 
     @cached_property
     def uncertain(self) -> tuple[str, ...]:
@@ -89,11 +105,23 @@ class Plan:
 
     @property
     def planned_draws(self) -> int:
-        return self.compute.draws or _DEFAULT_DRAWS
+        if self.compute.draws or not self.simulated:
+            return self.compute.draws or _DEFAULT_DRAWS
+        return _SIMULATED_DRAWS if (self.compute.replicates or 16) >= 8 else _DEFAULT_DRAWS
 
     @property
     def draws(self) -> int:
         return self.planned_draws if self.uncertain else 1
+
+    @property
+    def replicates(self) -> int:
+        """Trials simulated at each draw."""
+        asked = self.compute.replicates
+        if self.uncertain:
+            return asked or max(_LEAST_REPLICATES, _SIMULATED_TRIALS // self.draws)
+        if asked and self.coordinates and (self.compute.draws or asked < 1000):
+            return asked * self.planned_draws  # The number was meant for each draw of a study that has priors.
+        return asked or _TRIALS_OF_ONE_TRUTH
 
     def truths(self) -> dict[str, Value]:
         """Each parameter's draws, or its one value."""

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
+import numpy as np
+
 Task = TypeVar("Task")
 Done = TypeVar("Done")
 
@@ -23,6 +25,7 @@ class Workers:
     def __init__(self, count: int | None = None, progress: Progress | None = None) -> None:
         self.count = count or available_cores()
         self._progress = progress
+        np.empty(30_000_000, np.uint8)  # Once it has freed this much, glibc reuses chunk-sized arrays without faults.
         self._pool = ThreadPoolExecutor(self.count)
         self._stage, self._finished, self._share, self._used = "", 0.0, 1.0, 0.0
 

@@ -21,6 +21,7 @@ def read_questions(plan: Plan, index: int) -> list[Question]:
         if plan.uncertain and plan.draws < 64:
             raise sensitivity["sobol"].error("Sobol indices need at least 64 draws. Raise compute.draws.")
         questions.append(Sobol(plan, index))
+        questions[-1].need_replicates(sensitivity["sobol"])
     if "factorial" in sensitivity:
         from ctsbayes.questions.factorial import Factorial
 

@@ -1,36 +1,101 @@
 """The main answer at one point: the distribution of each analysis's power."""
 
-from ctsbayes.errors import quoted
-from ctsbayes.power.engine import power_at
+from collections.abc import Iterator
+
+import numpy as np
+
+from ctsbayes.arrays import Values
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.power.analysis import Analysis
+from ctsbayes.power.engine import approximated_power, power_at
 from ctsbayes.power.plan import Plan
+from ctsbayes.power.powers import some_draws
+from ctsbayes.power.simulation import Job, noise_of, simulate
+from ctsbayes.power.tally import ArmTotals, arm_totals
 from ctsbayes.power.workers import Workers
 from ctsbayes.questions.base import Assured
-from ctsbayes.questions.results import Findings
+from ctsbayes.questions.mixing import LEAST_REPLICATES
+from ctsbayes.questions.results import Findings, Row
 from ctsbayes.questions.summary import parameter_rows, power_shares, summary_row
+from ctsbayes.trial.virtual import VirtualTrial
 
 _NOTABLE_ERROR = 0.002  # In power. Below this, an integration error cannot change a printed percentage by much.
+_NOTABLE_FAILURES = 0.05
+_SAMPLED_POINTS = 24
 
 
-def assure(plan: Plan, workers: Workers) -> Assured:
+def assure(plan: Plan, workers: Workers, detailed: bool = False) -> Assured:
     truths = plan.truths()
-    powers = power_at(plan, truths, plan.draws, workers)
-    at_estimates = power_at(plan, plan.estimates, 1, workers) if plan.uncertain else powers
+    powers = approximated_power(plan, truths, plan.draws, workers)
+    arms: ArmTotals = {}
+    if plan.simulated:
+        simulated, arms = simulate(
+            Job(plan, plan.simulated, plan.draws, plan.replicates, detailed=detailed), truths, workers
+        )
+        powers |= simulated
+    at_estimates = powers
+    if plan.uncertain:
+        trials = int(np.clip(plan.draws * plan.replicates // 4, 500, 40_000))
+        at_estimates = power_at(plan, plan.estimates, 1, workers, trials, "estimates")
     target = plan.compute.target_power
     rows = {a.name: summary_row(a, powers[a.name], at_estimates[a.name], target) for a in plan.analyses}
-    return Assured(truths, powers, rows)
+    return Assured(truths, {name: powers[name] for name in rows}, rows, arms)
+
+
+def _sampled_arms(plan: Plan, truths: Values) -> ArmTotals:
+    """Where no trial was simulated, a few subjects at each draw describe the arms."""
+    count = min(plan.draws, 4096)
+    single = VirtualTrial(plan.programs, dict.fromkeys(plan.sizes, 1), plan.settings)
+    each = max(1, 32_768 * len(plan.sizes) // (count * single.weight))
+    trial = VirtualTrial(plan.programs, dict.fromkeys(plan.sizes, each), plan.settings)
+    noise = noise_of(Job(plan, (), count, 1, "arms", plain=True), np.arange(count))
+    try:
+        return arm_totals(trial.run(some_draws(truths, slice(count)), count, noise, (), trial.per_subject))
+    except StudyError:  # A variable that no analysis uses is at fault, so the answer itself stands.
+        return {}
+
+
+def _warnings(plan: Plan, analysis: Analysis, row: Row) -> Iterator[tuple[str, str]]:
+    """Each message, with the figure that goes with it."""
+    name = quoted(analysis.name)
+    if row.get("integration_error", 0) > max(_NOTABLE_ERROR, row["assurance_se"]):
+        yield (
+            f"The integration over subjects did not settle for {name}: power may be off by about the "
+            "integration_error in summary.csv. The endpoint may have a jump, or a very long tail.",
+            f"{row['integration_error']:.1%}",
+        )
+    if row["failed"] > _NOTABLE_FAILURES:
+        message = f"In over 5% of trials the analysis {name} failed, which counts as no success"
+        yield f"{message}. Causes: {analysis.method.failure}.", f"{row['failed']:.0%} failed"
+    if plan.uncertain and 0 < row.get("replicates", 0) < LEAST_REPLICATES:
+        yield (
+            f"With under {LEAST_REPLICATES} replicates a draw, the range of power cannot be told from simulation "
+            "noise, so it is left empty. Assurance is still right. Raise compute.replicates to 8 or more.",
+            "",
+        )
 
 
 def record_assurance(plan: Plan, index: int, assured: Assured, findings: Findings) -> None:
     point = plan.point
-    for name, row in assured.rows.items():
-        findings.add("summary", point.labels, row)
-        shares = {f"bin{i}": share for i, share in enumerate(power_shares(assured.powers[name]))}
-        findings.detail("power", index, {"analysis": name, **shares})
-        if row["integration_error"] > max(_NOTABLE_ERROR, row["assurance_se"]):
-            findings.warn(
-                f"The integration over subjects did not settle for {quoted(name)}: power may be off by about the "
-                "integration_error in summary.csv. The endpoint may have a jump, or a very long tail.",
-                f"{row['integration_error']:.1%}{' at ' * bool(point.labels)}{point}",
+    for analysis in plan.analyses:
+        name, row, powers = analysis.name, assured.rows[analysis.name], assured.powers[analysis.name]
+        if row["failed"] == 1:
+            raise analysis.method.item.error(
+                f"the analysis {quoted(name)} failed in every simulated trial. Possible causes: "
+                f"{analysis.method.failure}. Look at a trial with 'ctsbayes simulate', and change the design or method."
             )
+        findings.add("summary", point.labels, row)
+        shares = {f"bin{i}": share for i, share in enumerate(power_shares(powers))}
+        findings.detail("power", index, {"analysis": name, **shares})
+        if powers.sample and index < _SAMPLED_POINTS:
+            outputs = {output: values.tolist() for output, values in powers.sample.items()}
+            findings.detail("sample", index, {"analysis": name, "method": analysis.method_name, "outputs": outputs})
+        for message, figure in _warnings(plan, analysis, row):
+            findings.warn(message, " at ".join(filter(None, [figure, str(point)])) if figure else "")
     for row in parameter_rows(plan, assured.truths):
         findings.add("parameters", point.labels, row)
+    arms = assured.arms if plan.simulated else _sampled_arms(plan, assured.truths)
+    for (arm, variable), (count, mean, squares) in arms.items():
+        findings.add(
+            "arms", point.labels, {"arm": arm, "variable": variable, "mean": mean, "sd": np.sqrt(squares / count)}
+        )

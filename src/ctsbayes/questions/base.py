@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from ctsbayes.arrays import Values
 from ctsbayes.errors import quoted, suggestion
-from ctsbayes.power.engine import Powers
 from ctsbayes.power.plan import Plan
+from ctsbayes.power.powers import Powers
+from ctsbayes.power.tally import ArmTotals
 from ctsbayes.power.workers import Workers
 from ctsbayes.questions.results import Findings, Row
 from ctsbayes.study.items import Item
@@ -21,6 +22,7 @@ class Assured:
     truths: Values
     powers: dict[str, Powers]
     rows: dict[str, Row]
+    arms: ArmTotals
 
 
 class Question(ABC):
@@ -38,6 +40,12 @@ class Question(ABC):
 
     @abstractmethod
     def answer(self, assured: Assured, workers: Workers, findings: Findings) -> None: ...
+
+    def need_replicates(self, item: Item) -> None:
+        if self.plan.simulated and self.plan.uncertain and self.plan.replicates < 2:
+            raise item.error(
+                f"{item.key} must tell true power from simulation noise. Raise compute.replicates to 8 or more."
+            )
 
     def record(self, findings: Findings, table: str, row: Row) -> None:
         findings.add(table, self.plan.point.labels, row)

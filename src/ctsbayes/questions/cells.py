@@ -10,9 +10,12 @@ import numpy as np
 from ctsbayes.arrays import Floats, Value
 from ctsbayes.compiled import summing_kernel
 from ctsbayes.power.approximation import MANY_CELLS, approximate, moment_finder
-from ctsbayes.power.engine import some_draws
+from ctsbayes.power.engine import power_at
 from ctsbayes.power.plan import Plan
+from ctsbayes.power.powers import some_draws
+from ctsbayes.power.workers import Workers
 from ctsbayes.priors.points import SCRAMBLES, uniforms
+from ctsbayes.questions.summary import spread_of
 
 RESPONSES = ("power_sd", "power_q05", "assurance")
 _LEVEL = 0.05
@@ -81,9 +84,24 @@ def _chunks(block: Block) -> Iterator[tuple[slice, dict[str, Value]]]:
         yield rows, settings | truths | some_draws(varying, rows)
 
 
-def approximate_block(block: Block) -> tuple[dict[str, Floats], float]:
+def _simulate_cell(block: Block) -> dict[str, Floats]:
+    plan, purpose, found = block.plan, f"factorial {block.repeat}", {}
+    truths = plan.priors.draw(plan.settings, uniforms(plan.coordinates, plan.draws, plan.compute.seed, purpose))
+    with Workers(1) as alone:
+        simulated = power_at(plan, truths if plan.uncertain else plan.estimates, plan.draws, alone, purpose=purpose)
+    scramble = np.arange(plan.draws) % SCRAMBLES
+    for name, powers in simulated.items():
+        spread, parts = spread_of(powers, 1.0), [(scramble != k) | (plan.draws == 1) for k in range(-1, SCRAMBLES)]
+        rows = [[*spread(powers.power[part], powers.noise[part])[:2], powers.power[part].mean()] for part in parts]
+        found[name] = np.array(rows).T[:, None]
+    return found
+
+
+def block_responses(block: Block) -> tuple[dict[str, Floats], float]:
     """Each analysis's responses, and the integration error found on the first draws."""
     plan, error = block.plan, 0.0
+    if plan.simulated:
+        return _simulate_cell(block), error
     power = {analysis.name: np.empty((*block.shape, block.draws)) for analysis in plan.analyses}
     for rows, values in _chunks(block):
         for name, found in approximate(plan, plan.analyses, values, moment_finder(plan, MANY_CELLS)).items():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ctsbayes.arrays import Floats, Value
+from ctsbayes.power.powers import Powers
 from ctsbayes.questions.results import Array, axis_column, label_values
 from ctsbayes.study.grid import Axis
 
@@ -35,17 +36,26 @@ def _parameter(name: str, per_point: Sequence[Value | None], sizes: Mapping[str,
     return Array((*dims, "draw"), rows.reshape(*index.shape, draws), {"parameter": name})
 
 
+def _pad(kept: Sequence[Floats | None], draws: int) -> Floats:
+    padded = np.full((len(kept), draws, max(values.shape[1] for values in kept if values is not None)), np.nan)
+    for row, values in zip(padded, kept, strict=True):
+        if values is not None:
+            row[: values.shape[0], : values.shape[1]] = values
+    return padded
+
+
 def _storable(name: str) -> str:
     return re.sub(r"[\s/.]", "_", name)
 
 
 def build_dataset(
     axes: Sequence[Axis],
-    powers: Sequence[Mapping[str, Floats]],
+    found: Sequence[Mapping[str, Powers]],
     truths: Sequence[Mapping[str, Value]],
     summaries: Sequence[Mapping[str, Mapping[str, object]]],
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Coordinates and variables, from an entry for each point. A sweep line of several names is one dimension."""
+    powers = [{name: one.power for name, one in point.items()} for point in found]
     analyses = list(dict.fromkeys(name for point in powers for name in point))
     table = pd.DataFrame([point.get(name, {}) for point in summaries for name in analyses]).select_dtypes("number")
     taken = ["analysis", "draw", "power", *map(str, table)]
@@ -59,6 +69,11 @@ def build_dataset(
     power = _stack([point.get(name) for point in powers for name in analyses], draws)
     arrays = {"power": Array((*dims, "draw"), power.reshape(*shape, draws))}
     arrays |= {str(column): Array(dims, table[column].to_numpy(float).reshape(shape)) for column in table}
+    for output in dict.fromkeys(output for point in found for one in point.values() for output in one.kept):
+        kept = [point[name].kept.get(output) if name in point else None for point in found for name in analyses]
+        arrays[f"kept_{_storable(output)}"] = Array(
+            (*dims, "draw", f"replicate_{_storable(output)}"), _pad(kept, draws).reshape(*shape, draws, -1)
+        )
     for name in dict.fromkeys(name for point in truths for name in point):
         stored = f"parameter_{name}" if name in (*taken, *coords, *arrays, "report") else name
         arrays[stored] = _parameter(name, [point.get(name) for point in truths], sizes, draws)

@@ -43,7 +43,7 @@ def _variant(plan: Plan) -> dict[str, Any]:
                 "name": arm.name,
                 "label": arm.label,
                 "n": _with_value(arm.n, plan, swept),
-                "inputs": {name: _with_value(item, plan, swept) for name, item in arm.inputs.items()},
+                "inputs": {name: _with_value(item, plan, swept) for name, item in (arm.inputs | arm.conduct).items()},
             }
             for arm in variant.design.arms
         ],
@@ -76,6 +76,7 @@ def describe(spec: Spec, plans: Sequence[Plan]) -> dict[str, Any]:
                 "labels": dict(plan.point.labels),
                 "subjects": sum(plan.sizes.values()),
                 "draws": plan.draws,
+                "replicates": plan.replicates if plan.simulated else 0,
                 "uncertain": list(plan.uncertain),
                 "target_power": plan.compute.target_power,
                 "claims": {analysis.name: analysis.claim for analysis in plan.analyses},
@@ -85,7 +86,7 @@ def describe(spec: Spec, plans: Sequence[Plan]) -> dict[str, Any]:
     }
 
 
-def unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
+def _unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
     """Warnings about what is varied or given, yet enters nothing: usually a slip in a name."""
     variants = list(dict.fromkeys(plan.point.variant for plan in plans))
     used = {
@@ -95,6 +96,8 @@ def unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
         for word in item.words()
     }
     used |= {name for variant in variants for name in variant.model.free}
+    if any(v.model.simulator for v in variants) or any(a.method.open_outputs for p in plans for a in p.analyses):
+        return  # A user's function may use anything.
     groups = {
         "setting": [*spec.overrides, *(name for axis in spec.axes if axis.swept for name in axis.names)],
         "parameter": [name for plan in plans for name in plan.uncertain],
@@ -104,3 +107,8 @@ def unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
         for name in dict.fromkeys(names):
             if name not in used:
                 yield f"Nothing uses the {kind} {quoted(name)}, so it has no effect. Check its spelling."
+
+
+def cautions(spec: Spec, plans: Sequence[Plan]) -> list[str]:
+    """The warnings that can be given before anything is run."""
+    return list(dict.fromkeys([*_unused(spec, plans), *(message for plan in plans for message in plan.warnings())]))

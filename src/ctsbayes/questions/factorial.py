@@ -14,7 +14,7 @@ from ctsbayes.power.workers import Workers
 from ctsbayes.priors.points import SCRAMBLES
 from ctsbayes.questions import anova
 from ctsbayes.questions.base import STEADY, Assured, Question
-from ctsbayes.questions.cells import RESPONSES, Block, approximate_block
+from ctsbayes.questions.cells import RESPONSES, Block, block_responses
 from ctsbayes.questions.results import Findings
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options, number
@@ -81,6 +81,8 @@ class Factorial(Question):
 
     def _broadcast(self) -> list[str]:
         """The factors that can be array axes: those that enter only the priors, the model and the arms' inputs."""
+        if self.plan.simulated:
+            return []
         variant = self.plan.point.variant
         fixed = [variant.sections["analyses"], *(arm.n for arm in variant.design.arms)]
         words = {word for item in fixed for word in item.words()}
@@ -110,7 +112,7 @@ class Factorial(Question):
         size = (len(RESPONSES), self.repeats, self.cells, 1 + SCRAMBLES)
         found = {analysis.name: np.empty(size) for analysis in self.plan.analyses}
         placed = list(self._blocks())
-        done = workers.map(approximate_block, [block for _, block in placed])
+        done = workers.map(block_responses, [block for _, block in placed])
         for (cells, block), (responses, error) in zip(placed, done, strict=True):
             for name, values in responses.items():
                 found[name][:, block.repeat, cells] = values
@@ -135,11 +137,15 @@ class Factorial(Question):
         """`values` is (repeat, cell, 1 + scrambles). The errors are a jackknife's over each repeat's scrambles."""
         names, whole = list(self.factors), values[..., 0]
         involves = np.array([[k in effect for effect in self.effects] for k in range(len(names))], float)
-        indices, variance = self._indices(whole, involves), 0.0
+        indices = self._indices(whole, involves)
+        variance = np.zeros_like(indices)
         for repeat in range(self.repeats):
             others = np.arange(self.repeats)[:, None] != repeat
             spread = [self._indices(np.where(others, whole, values[..., 1 + k]), involves) for k in range(SCRAMBLES)]
             variance = variance + (SCRAMBLES - 1) * np.var(spread, axis=0)
+        if self.plan.simulated and self.draws == 1:  # There are no draws to leave out, so the repeats give the error.
+            alone = [self._indices(one, involves) for one in whole]
+            variance = np.var(alone, axis=0) / (self.repeats - 1) if self.repeats > 1 else np.nan * indices
         both = np.array([indices, np.sqrt(variance)]) if whole.std() > STEADY else np.full((2, indices.size), np.nan)
         if self.resolution == 4:
             both[:, -len(names) :] = np.nan

@@ -1,19 +1,18 @@
 """Simulating a learning study under each truth, and reducing its data to summaries."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
 
 import numpy as np
 
-from ctsbayes.arrays import Floats, Values
-from ctsbayes.power.engine import some_draws
+from ctsbayes.arrays import Flags, Floats, Values
+from ctsbayes.power.powers import some_draws
 from ctsbayes.power.workers import Workers
 from ctsbayes.questions.regression import normal_scores
 from ctsbayes.trial.keyed_noise import KeyedNoise
-from ctsbayes.trial.program import Program
-from ctsbayes.trial.subjects import Subjects
+from ctsbayes.trial.virtual import VirtualTrial
 
 _CHUNK = 2**17  # Subjects at a time.
 _MOST_PAIRED = 6
@@ -21,45 +20,54 @@ _MOST_PAIRED = 6
 
 @dataclass(frozen=True)
 class LearningStudy:
-    programs: Sequence[Program]
-    sizes: Mapping[str, int]
+    trial: VirtualTrial
     observe: Sequence[str]
-    settings: Values
     seed: int
 
 
+def _centred(values: Floats, seen: Flags) -> tuple[Floats, Floats]:
+    """Each trial's mean, and the deviations from it, which are 0 where nothing was seen."""
+    mean = np.where(seen, values, 0.0).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+    return mean, np.where(seen, values - mean[:, None], 0.0)
+
+
 def _arm_summaries(columns: Sequence[Floats]) -> Iterator[Floats]:
-    """Each column's mean and SD, as it is and on a log scale if positive, and the slope and correlation of pairs."""
+    """Each column's mean and SD, as it is and on a log scale, and the slope and correlation of pairs.
+
+    A summary that is NaN in any trial, such as the log of a variable that can be negative, is dropped later.
+    """
     scaled = []
     for column in columns:
-        column = np.clip(column, -1e100, 1e100)
-        positive = column.min(axis=1) > 0
-        logs = (
-            np.log(np.where(positive[:, None], column, np.nan)) if positive.any() else np.full((len(column), 1), np.nan)
-        )
-        for values in (column, logs):
-            yield from (values.mean(axis=1), values.std(axis=1))
-        centred = np.where(positive[:, None], logs, column)
-        scaled.append(centred - centred.mean(axis=1, keepdims=True))
-    for a, b in combinations(scaled[:_MOST_PAIRED], 2):
+        seen, column = ~np.isnan(column), np.clip(column, -1e100, 1e100)
+        count = np.maximum(seen.sum(axis=1), 1)
+        (mean, deviations), (log_mean, log_deviations) = _centred(column, seen), _centred(np.log(column), seen)
+        yield from (mean, log_mean, count * 1.0)
+        yield from (np.sqrt(np.einsum("ij,ij->i", d, d) / count) for d in (deviations, log_deviations))
+        scaled.append(np.where(np.isfinite(log_mean)[:, None], log_deviations, deviations))
+    for a, b in combinations(scaled[:: -(-len(scaled) // _MOST_PAIRED)], 2):
         product, sd_a, sd_b = (a * b).mean(axis=1), a.std(axis=1) + 1e-100, b.std(axis=1) + 1e-100
         yield from (product / sd_a**2, product / (sd_a * sd_b))
 
 
 def _chunk(study: LearningStudy, task: tuple[Values, int, int]) -> Floats:
     truths, first, trials = task
-    values = {**study.settings, **{name: np.reshape(value, (-1, 1, 1, 1)) for name, value in truths.items()}}
+    ids = np.arange(first, first + trials)
+    data = study.trial.run(truths, trials, lambda arm: KeyedNoise(study.seed, ("learning", arm), ids), study.observe)
     found: list[Floats] = []
-    for program in study.programs:
-        n, noise = study.sizes[program.arm.name], KeyedNoise(study.seed, ("learning", program.arm.name), first, trials)
-        seen = Subjects(program, values, n, noise).compute(study.observe).values()
-        found += _arm_summaries([np.broadcast_to(column, (trials, n, 1, 1))[:, :, 0, 0] for column in seen])
+    for index in range(len(data.arms)):
+        members, columns = data.arm == index, []
+        for name in study.observe:
+            column = data.columns[name] if data.kept is None else np.where(data.kept, data.columns[name], np.nan)
+            values = np.broadcast_to(column, (trials, *column.shape[1:]))[:, members]
+            columns += list(np.moveaxis(values.reshape(trials, members.sum(), -1), 2, 0))  # One for each visit.
+        with np.errstate(all="ignore"):
+            found += _arm_summaries(columns)
     return np.array(found)
 
 
 def summaries(study: LearningStudy, truths: Values, count: int, workers: Workers) -> Floats:
     """Normal scores of the summaries of one study under each of `count` truths, shaped (truth, summary)."""
-    step = max(1, _CHUNK // sum(study.sizes.values()))
+    step = max(1, _CHUNK // study.trial.weight)
     tasks = [(some_draws(truths, slice(s, s + step)), s, min(step, count - s)) for s in range(0, count, step)]
     kept: list[Floats] = []
     for values in np.concatenate(list(workers.map(partial(_chunk, study), tasks)), axis=1):

@@ -9,20 +9,22 @@ from ctsbayes import limits
 from ctsbayes.arrays import Floats
 from ctsbayes.errors import quoted, suggestion
 from ctsbayes.language.families import NOT_NEGATIVE, POSITIVE
-from ctsbayes.power.engine import Powers, some_draws
 from ctsbayes.power.plan import Plan
+from ctsbayes.power.powers import Powers, some_draws
 from ctsbayes.power.workers import Workers
 from ctsbayes.priors.points import jackknife
-from ctsbayes.questions.base import STEADY, Assured, Question
+from ctsbayes.questions.base import Assured, Question
 from ctsbayes.questions.learning import LearningStudy, summaries
+from ctsbayes.questions.mixing import LEAST_REPLICATES, true_power
 from ctsbayes.questions.regression import FOLDS, expected_power, normal_scores
 from ctsbayes.questions.results import Findings, Row
 from ctsbayes.questions.sobol import explained_share
-from ctsbayes.questions.summary import noise_variance
+from ctsbayes.questions.summary import varies
 from ctsbayes.study.design import DESIGN_KEYS, read_design
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options, whole
 from ctsbayes.trial.program import read_programs
+from ctsbayes.trial.virtual import VirtualTrial
 
 NEXT_STUDY_KEYS: Keys = {
     "candidates": "the learning studies by name, each with arms and observe.",
@@ -56,6 +58,7 @@ class NextStudy(Question):
             raise item.error(f"next_study needs 'candidates': {NEXT_STUDY_KEYS['candidates']}")
         if plan.uncertain and plan.draws < 64:
             raise item.error("next_study needs at least 64 draws to regress on. Raise compute.draws.")
+        self.need_replicates(item)
         self.decision = None
         if "decision" in options:
             decision = Options(options["decision"], DECISION_KEYS, plan.settings)
@@ -75,7 +78,9 @@ class NextStudy(Question):
                     f"a study sees its subjects' variables, and {quoted(name)} is not one. {mend}"
                 )
         sizes = {arm.name: whole(arm.n, plan.settings, 1, limits.SIMULATED_SUBJECTS) for arm in design.arms}
-        study = LearningStudy(programs, sizes, observe, plan.settings, plan.compute.seed)
+        study = LearningStudy(
+            VirtualTrial({p.arm.name: p for p in programs}, sizes, plan.settings), observe, plan.compute.seed
+        )
         return Candidate(item.key, study, options.number("cost", 0.0, NOT_NEGATIVE))
 
     @property
@@ -93,14 +98,27 @@ class NextStudy(Question):
         now = max(payoff.mean(), 0.0)
         return np.array([share, left, go.mean(), np.mean(go * payoff) - now, np.maximum(payoff, 0).mean() - now])
 
+    @staticmethod
+    def _perfect_information(powers: Powers, gain: float, cost: float) -> float:
+        """EVPI from the distribution of true power. Noisy shares would overstate it."""
+        if powers.replicates < LEAST_REPLICATES:
+            return math.nan
+        mixing = true_power(powers.power, powers.replicates)
+        payoff = gain * mixing.power - cost
+        return float(mixing.chance @ np.maximum(payoff, 0) - np.maximum(mixing.chance @ payoff, 0))
+
     def _row(self, candidate: Candidate, powers: Powers, predicted: Floats) -> Row:
         power = np.broadcast_to(powers.power, predicted.shape)
-        values, errors = jackknife(self._measures, power, predicted, noise_variance(powers))
-        values[0] = np.clip(values[0], 0, 1) if powers.power.std() >= STEADY else np.nan
-        values[3] = np.clip(values[3], 0, values[4])  # Learning never does harm, nor beats knowing the truth.
+        values, errors = jackknife(self._measures, power, predicted, powers.noise)
+        if self.decision and powers.replicates:
+            values[4] = self._perfect_information(powers, *self.decision)
+        values[0] = np.clip(values[0], 0, 1) if varies(powers) else np.nan
+        values[3] = np.fmin(
+            np.maximum(values[3], 0), values[4]
+        )  # Learning never does harm, nor beats knowing the truth.
         pairs = zip(COLUMNS, [*values, values[3] - candidate.cost], [*errors, errors[3]], strict=True)
         row = {key: v for name, value, error in pairs for key, v in ((name, value), (f"{name}_se", error))}
-        return row | {"subjects": sum(candidate.study.sizes.values()), "cost": candidate.cost}
+        return row | {"subjects": sum(candidate.study.trial.sizes.values()), "cost": candidate.cost}
 
     def answer(self, assured: Assured, workers: Workers, findings: Findings) -> None:
         draws = self.plan.draws
@@ -111,7 +129,7 @@ class NextStudy(Question):
             features = summaries(candidate.study, truths, draw_of.size, workers)
             for name, powers in assured.powers.items():
                 predicted = np.full(draw_of.size, powers.power.mean())
-                if powers.power.std() >= STEADY:
+                if varies(powers):
                     predicted = expected_power(features, powers.power[draw_of], draw_of % FOLDS, parameters)
                 row = self._row(candidate, powers, predicted.reshape(-1, draws))
                 self.record(findings, "next_study", {"analysis": name, "candidate": candidate.name, **row})

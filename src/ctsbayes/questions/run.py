@@ -1,6 +1,7 @@
 """Answer everything that a study asks, at each of its points."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,15 @@ import pandas as pd
 from ctsbayes import limits
 from ctsbayes.arrays import Values
 from ctsbayes.power.plan import Plan, make_plans
+from ctsbayes.power.simulation import Job, check_size
 from ctsbayes.power.workers import Workers
 from ctsbayes.questions.asked import read_questions
 from ctsbayes.questions.assurance import assure, record_assurance
 from ctsbayes.questions.base import Assured, Question
 from ctsbayes.questions.dataset import build_dataset
-from ctsbayes.questions.describe import describe, unused
+from ctsbayes.questions.describe import cautions, describe
 from ctsbayes.questions.results import Findings, Results
+from ctsbayes.questions.spot_check import spot_check
 from ctsbayes.study.spec import Spec
 
 
@@ -28,6 +31,9 @@ def plans_to_run(spec: Spec) -> list[Plan]:
             f"points, analyses and draws multiply to {stored:,} values, and the limit is {limits.STORED_VALUES:,}. "
             "Lower compute.draws, or shorten the sweep."
         )
+    for plan in plans:
+        if plan.simulated:
+            check_size(Job(plan, plan.simulated, plan.draws, plan.replicates))
     return plans
 
 
@@ -48,21 +54,23 @@ def _share_equal_draws(truths: Values, earlier: Sequence[Assured]) -> Values:
 def run_study(spec: Spec, workers: Workers) -> Results:
     plans, findings = plans_to_run(spec), Findings()
     questions = questions_of(plans)
-    for message in unused(spec, plans):
+    for message in cautions(spec, plans):
         findings.warn(message)
     assured: list[Assured] = []
     for index, plan in workers.each("Power", list(enumerate(plans))):
         with plan.point.named_in_errors():
-            found = assure(plan, workers)
-        record_assurance(plan, index, found, findings)
-        assured.append(Assured(_share_equal_draws(found.truths, assured), found.powers, found.rows))
+            found = assure(plan, workers, detailed=True)
+            record_assurance(plan, index, found, findings)
+            if index in (0, len(plans) // 2, len(plans) - 1):
+                spot_check(plan, found, workers, findings)
+        assured.append(replace(found, truths=_share_equal_draws(found.truths, assured)))
     for stage in dict.fromkeys(question.stage for question in questions):
         for question in workers.each(stage, [question for question in questions if question.stage == stage]):
             with question.plan.point.named_in_errors():
                 question.answer(assured[question.index], workers, findings)
     coords, arrays = build_dataset(
         spec.axes,
-        [{name: powers.power for name, powers in point.powers.items()} for point in assured],
+        [point.powers for point in assured],
         [point.truths for point in assured],
         [point.rows for point in assured],
     )

@@ -11,6 +11,7 @@ from ctsbayes.language.functions import checked, evaluate
 from ctsbayes.language.tree import Call, Name, Number, walk
 from ctsbayes.power.engine import power_at
 from ctsbayes.power.plan import Plan
+from ctsbayes.power.powers import some_draws
 from ctsbayes.power.workers import Workers
 from ctsbayes.questions.assurance import assure
 from ctsbayes.questions.base import Assured, Question
@@ -26,6 +27,7 @@ SAMPLE_SIZE_KEYS: Keys = {
 }
 _GRID = 12
 _UNBOUNDED = 720_720 * 10**6  # As good as infinite, and whole under any usual allocation ratio.
+_CEILING_TRIALS = 4096
 _CURVE = ("assurance", "assurance_se", "power_at_estimates", "power_q05", "power_q95")
 
 
@@ -91,10 +93,25 @@ class SampleSize(Question):
 
     def _ceilings(self, workers: Workers) -> dict[str, float]:
         try:
-            plan = self.plan.with_settings({self.setting: _UNBOUNDED})
+            plan = self.plan.with_settings({self.setting: _UNBOUNDED}, "auto" if self.plan.simulated else None)
             return {k: float(v.power.mean()) for k, v in power_at(plan, plan.truths(), plan.draws, workers).items()}
+        except StudyError:
+            return self._extrapolated_ceilings(workers) if self.plan.simulated else {}
+
+    def _extrapolated_ceilings(self, workers: Workers) -> dict[str, float]:
+        """Assurance nears its ceiling as 1 / sqrt(n), so that is 2 A(4n) - A(n) for a large n."""
+        value = self._allowed(range(max(self.high // 4, 2 * round(float(self.plan.settings[self.setting]))), 10**9))
+        found = []
+        try:
+            for size in (value or self.high, 4 * (value or self.high)):
+                plan = self.plan.with_settings({self.setting: size})
+                draws = min(plan.draws, _CEILING_TRIALS)
+                found.append(
+                    power_at(plan, some_draws(plan.truths(), slice(draws)), draws, workers, _CEILING_TRIALS // draws)
+                )
         except StudyError:  # The setting cannot grow without bound, so there is no ceiling.
             return {}
+        return {k: float(np.clip(2 * v.power.mean() - found[0][k].power.mean(), 0, 1)) for k, v in found[1].items()}
 
     def answer(self, assured: Assured, workers: Workers, findings: Findings) -> None:
         tried: dict[int, tuple[Plan, dict[str, Row]]] = {}
@@ -126,6 +143,6 @@ class SampleSize(Question):
                 | {"subjects": np.nan if value is None else sum(tried[value][0].sizes.values())}
                 | {"assurance": there["assurance"], "assurance_se": there["assurance_se"]},
             )
-            for size in sorted({*grid, value or self.high}):
+            for size in sorted(tried if self.plan.simulated else {*grid, value or self.high}):
                 curve = {column: row_at(size, name)[column] for column in _CURVE}
                 findings.detail("size_curve", self.index, {"analysis": name, "value": size, **curve})

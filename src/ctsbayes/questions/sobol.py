@@ -11,16 +11,29 @@ from ctsbayes.priors.points import jackknife, uniforms
 from ctsbayes.questions.base import STEADY, Assured, Question
 from ctsbayes.questions.regression import FOLDS, expected_power, normal_scores
 from ctsbayes.questions.results import Findings
-from ctsbayes.questions.summary import noise_variance
+from ctsbayes.questions.summary import varies
 
 
-def sobol_indices(a: Floats, b: Floats, mixed: Sequence[Floats]) -> Floats:
-    """First-order and total indices, shaped (2, block). `mixed[k]` is the output at A with block k from B."""
+def _variances(outputs: Floats) -> tuple[Floats, float]:
+    """First-order and total variances, shaped (2, block), and the whole variance."""
     from SALib.analyze.sobol import first_order, total_order
 
-    centre, scale = np.mean([a, b]), max(float(np.std([a, b])), 1e-300)
-    a, b = (a - centre) / scale, (b - centre) / scale
-    return np.array([[np.ravel(f(a, (ab - centre) / scale, b))[0] for ab in mixed] for f in (first_order, total_order)])
+    centre, scale = outputs[:2].mean(), float(outputs[:2].std())
+    if scale == 0:
+        return np.zeros((2, len(outputs) - 2)), 0.0
+    a, b, *mixed = (outputs - centre) / scale
+    return scale**2 * np.array(
+        [[np.ravel(f(a, ab, b))[0] for ab in mixed] for f in (first_order, total_order)]
+    ), scale**2
+
+
+def sobol_indices(first: Floats, second: Floats) -> Floats:
+    """Indices from two independent estimates of the output at A, at B, and at A with each block from B.
+
+    Every variance is quadratic in the output, so that of half their difference is exactly what noise adds.
+    """
+    (parts, whole), (noisy_parts, noise) = _variances((first + second) / 2), _variances((first - second) / 2)
+    return (parts - noisy_parts) / max(whole - noise, STEADY**2)
 
 
 def explained_share(power: Floats, predicted: Floats, noise: Floats) -> float:
@@ -40,14 +53,23 @@ class Sobol(Question):
     def cost(self) -> float:
         return 2 + len(self.blocks) if len(self.blocks) > 1 else 0.1
 
-    def _outputs(self, workers: Workers) -> dict[str, Floats]:
+    def _outputs(self, workers: Workers, half: int) -> dict[str, Floats]:
         """Each analysis's power at A, at B, and at each mixture of them."""
         plan, names = self.plan, self.plan.priors.coordinates
         both = uniforms([f"{name} {side}" for name in names for side in "AB"], plan.draws, plan.compute.seed, "sobol")
         found = []
         for from_b in [(), names, *self.blocks]:
             points = {name: both[f"{name} {'B' if name in from_b else 'A'}"] for name in names}
-            found.append(power_at(plan, plan.priors.draw(plan.settings, points), plan.draws, workers))
+            found.append(
+                power_at(
+                    plan,
+                    plan.priors.draw(plan.settings, points),
+                    plan.draws,
+                    workers,
+                    -(-plan.replicates // 2),
+                    f"sobol {half}",
+                )
+            )
         return {name: np.array([powers[name].power for powers in found]) for name in found[0]}
 
     def _row(self, findings: Findings, analysis: str, factor: str, values: Sequence[float], estimator: str) -> None:
@@ -57,7 +79,7 @@ class Sobol(Question):
 
     def _single_parameters(self, assured: Assured, name: str, findings: Findings) -> None:
         """Each parameter's own first-order share, and its curve for the report."""
-        power, noise = assured.powers[name].power, noise_variance(assured.powers[name])
+        power, noise = assured.powers[name].power, assured.powers[name].noise
         folds = np.arange(power.size) % FOLDS
         for block in self.blocks:
             for parameter in (member for member in block if member in self.plan.uncertain):
@@ -76,8 +98,9 @@ class Sobol(Question):
 
     def answer(self, assured: Assured, workers: Workers, findings: Findings) -> None:
         blocks = self.blocks
-        varying = [name for name, row in assured.rows.items() if row["power_sd"] >= STEADY]
-        outputs = self._outputs(workers) if varying and len(blocks) > 1 else {}
+        varying = [name for name, powers in assured.powers.items() if varies(powers)]
+        outputs = self._outputs(workers, 0) if varying and len(blocks) > 1 else {}
+        again = self._outputs(workers, 1) if outputs and self.plan.simulated else outputs
         for name in assured.powers:
             if name not in varying:
                 for factor in ["+".join(block) for block in blocks] or [""]:
@@ -85,7 +108,7 @@ class Sobol(Question):
                 continue
             indices, errors = np.ones((2, 1)), np.zeros((2, 1))  # A lone block explains everything.
             if outputs:
-                indices, errors = jackknife(lambda y: sobol_indices(y[0], y[1], y[2:]), outputs[name])
+                indices, errors = jackknife(sobol_indices, outputs[name], again[name])
             for block, (first, total), error in zip(blocks, np.clip(indices, 0, 1).T, errors.T, strict=True):
                 self._row(findings, name, "+".join(block), [first, error[0], total, error[1]], "saltelli")
             self._single_parameters(assured, name, findings)

@@ -9,6 +9,7 @@ from ctsbayes.report.page import Page, Section
 from ctsbayes.report.power_section import power_blocks, summary_table
 from ctsbayes.report.sample_size_section import sample_size_blocks
 from ctsbayes.report.sensitivity_section import sensitivity_blocks
+from ctsbayes.report.simulation_section import simulation_method_blocks, trial_blocks
 from ctsbayes.report.study_section import design_blocks, method_blocks, prior_blocks, rerun_blocks
 
 
@@ -31,9 +32,10 @@ def run_page(results: Results) -> Page:
         "How large the trial must be": sample_size_blocks(results),
         "Which uncertainty matters": sensitivity_blocks(results),
         "Which study to run next": next_study_blocks(results),
+        "The virtual trials": trial_blocks(results, records),
         "What is known": prior_blocks(results),
         "Design and assumptions": design_blocks(results),
-        "How it was computed": method_blocks(results),
+        "How it was computed": [*method_blocks(results), *simulation_method_blocks(results)],
         "To rerun": rerun_blocks(results),
     }
     filled = [Section(title, list(blocks)) for title, blocks in sections.items()]

@@ -25,8 +25,9 @@ def _lines(about: Mapping[str, Any]) -> Iterator[str]:
         yield f"  {arm['name']}: " + ", ".join(f"{k} = {v}" for k, v in {"n": arm["n"], **arm["inputs"]}.items())
     yield "Analyses:" if point["claims"] else "Analyses: none"
     yield from (f"  {name}: succeeds if {claim}" for name, claim in point["claims"].items())
+    trials = f", with {count(point['replicates'], 'simulated trial')} at each" * bool(point["replicates"])
     yield (
-        f"A run: {count(len(about['points']), 'case')} of {count(point['draws'], 'draw')}; "
+        f"A run: {count(len(about['points']), 'case')} of {count(point['draws'], 'draw')}{trials}; "
         f"about {duration(about['seconds'])} and {about['bytes'] / 1e6:,.0f} MB."
     )
     yield from (f"Warning: {message}" for message in about["warnings"])

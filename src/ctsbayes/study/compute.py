@@ -8,8 +8,9 @@ from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import FRACTION, Options
 
 COMPUTE_KEYS: Keys = {
-    "method": "auto or approximation.",
+    "method": "auto, approximation or simulation.",
     "draws": "the number of draws of the parameters.",
+    "replicates": "the number of trials simulated at each draw.",
     "seed": "the seed of all random numbers.",
     "workers": "the number of cores to use.",
     "target_power": "the power at which a trial counts as adequately powered.",
@@ -20,6 +21,7 @@ COMPUTE_KEYS: Keys = {
 class Compute:
     method: str
     draws: int | None
+    replicates: int | None
     seed: int
     workers: int | None
     target_power: float
@@ -29,8 +31,9 @@ class Compute:
     def read(cls, item: Item, settings: Values) -> "Compute":
         options = Options(item, COMPUTE_KEYS, settings)
         return cls(
-            method=options.choice("method", ("auto", "approximation"), "auto"),
+            method=options.choice("method", ("auto", "approximation", "simulation"), "auto"),
             draws=options.whole("draws", 0, 2, limits.DRAWS) or None,
+            replicates=options.whole("replicates", 0, 1, limits.TRIALS) or None,
             seed=options.whole("seed", 0, 0, 2**53),
             workers=options.whole("workers", 0, 1, 1024) or None,
             target_power=options.number("target_power", 0.8, FRACTION),

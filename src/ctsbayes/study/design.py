@@ -6,9 +6,17 @@ from dataclasses import dataclass
 from ctsbayes.errors import quoted
 from ctsbayes.study.items import Item, Keys
 
-DESIGN_KEYS: Keys = {"arms": "the arms by name, each with n and its inputs to the model."}
-ARM_KEYS: Keys = {"n": "the number of subjects.", "label": "a longer name, for the report."}
-_RESERVED = ("times", "dropout", "options")
+DESIGN_KEYS: Keys = {
+    "arms": "the arms by name, each with n and its inputs to the model.",
+    "dropout": "the chance that a subject gives no data.",
+}
+ARM_KEYS: Keys = {
+    "n": "the number of subjects.",
+    "label": "a longer name, for the report.",
+    "dropout": "as for the design, in this arm alone.",
+}
+_CONDUCT = ("dropout",)
+_RESERVED = ("times", "options")
 
 
 @dataclass(frozen=True)
@@ -16,8 +24,9 @@ class Arm:
     name: str
     n: Item
     label: str
-    inputs: Mapping[str, Item]
+    inputs: dict[str, Item]
     item: Item
+    conduct: dict[str, Item]  # How the arm is run, from its own keys or else the design's.
 
 
 @dataclass(frozen=True)
@@ -25,7 +34,7 @@ class Design:
     arms: tuple[Arm, ...] = ()
 
 
-def _read_arm(item: Item) -> Arm:
+def _read_arm(item: Item, shared: Mapping[str, Item]) -> Arm:
     entries = item.entries()
     for key, entry in entries.items():
         if key in _RESERVED:
@@ -35,7 +44,14 @@ def _read_arm(item: Item) -> Arm:
     if "n" not in entries:
         raise item.error(f"the arm {quoted(item.key)} needs 'n', its number of subjects, as in {{n: 50, dose: 10}}.")
     label = entries["label"].text() if "label" in entries else item.key
-    return Arm(item.key, entries["n"], label, {k: v for k, v in entries.items() if k not in ARM_KEYS}, item)
+    return Arm(
+        item.key,
+        entries["n"],
+        label,
+        {k: v for k, v in entries.items() if k not in ARM_KEYS},
+        item,
+        {k: v for k, v in {**shared, **entries}.items() if k in _CONDUCT},
+    )
 
 
 def read_design(item: Item) -> Design:
@@ -44,4 +60,4 @@ def read_design(item: Item) -> Design:
         return Design()
     if "arms" not in entries or not entries["arms"].entries():
         raise item.error(f"{quoted(item.key)} needs 'arms': {DESIGN_KEYS['arms']}")
-    return Design(tuple(_read_arm(arm) for arm in entries["arms"].entries().values()))
+    return Design(tuple(_read_arm(arm, entries) for arm in entries["arms"].entries().values()))

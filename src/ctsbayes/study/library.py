@@ -1,5 +1,6 @@
 """Finding model text: in the study itself, in a `.model` file, or in the built-in library."""
 
+import re
 import textwrap
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from ctsbayes import limits
 from ctsbayes.errors import Location, quoted, suggestion
 from ctsbayes.files import bundled, read_text, resolve
 from ctsbayes.language.model import Model, read_model
+from ctsbayes.plugins import SIMULATORS, installed, load_plugin
 from ctsbayes.study.items import Item
 
 
@@ -30,4 +32,8 @@ def _piece(item: Item, folder: Path) -> tuple[str, Location]:
 
 
 def find_model(item: Item, folder: Path) -> Model:
+    if callable(item.value):
+        return Model(text=item.plain(), simulator=item.value)
+    if isinstance(item.value, str) and re.fullmatch(r"[\w-]+", item.value) and item.value in installed(SIMULATORS):
+        return Model(text=f"<Python: {item.value}>", simulator=load_plugin(SIMULATORS, item.value, item.at))
     return Model() if item.value is None else read_model([_piece(piece, folder) for piece in item.items()])

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ctsbayes.arrays import Floats
+from ctsbayes.arrays import Floats, Ints
 from ctsbayes.compiled import fast_log, inlined, kernel
-from ctsbayes.streams import stream_key
+from ctsbayes.streams import generator, stream_key
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -30,10 +30,10 @@ def _unit(bits: Any) -> Any:
 
 
 @kernel
-def _counters(key: Any, first: int, trials: int, width: int) -> Any:
-    counters = np.empty(trials * width, np.uint64)
-    for trial in range(trials):
-        start = _mix(key + np.uint64(first + trial) * _GOLDEN)
+def _counters(key: Any, ids: Any, width: int) -> Any:
+    counters = np.empty(ids.size * width, np.uint64)
+    for trial in range(ids.size):
+        start = _mix(key + np.uint64(ids[trial]) * _GOLDEN)
         row = counters[trial * width : (trial + 1) * width]
         for index in range(width):
             row[index] = start + np.uint64(index) * _GOLDEN
@@ -63,18 +63,19 @@ def _normals(counters: Any) -> Any:
 
 
 class KeyedNoise:
-    """The numbers of `trials` consecutive trials, from trial `first` on."""
+    """The numbers of the trials with these identifiers."""
 
-    def __init__(self, seed: int, purpose: tuple[object, ...], first: int, trials: int) -> None:
-        self.seed, self.purpose, self.first, self.trials = seed, purpose, first, trials
+    def __init__(self, seed: int, purpose: tuple[object, ...], ids: Ints) -> None:
+        self.seed, self.purpose, self.ids, self.trials = seed, purpose, ids, ids.size
 
     def _counters(self, name: str, shape: tuple[int, ...]) -> Any:
-        return _counters(
-            np.uint64(stream_key(self.seed, *self.purpose, name)), self.first, self.trials, math.prod(shape)
-        )
+        return _counters(np.uint64(stream_key(self.seed, *self.purpose, name)), self.ids, math.prod(shape))
 
     def normal(self, name: str, shape: tuple[int, ...]) -> Floats:
         return np.reshape(_normals(self._counters(name, shape)), (self.trials, *shape))
 
     def uniform(self, name: str, shape: tuple[int, ...]) -> Floats:
         return np.reshape(_uniforms(self._counters(name, shape)), (self.trials, *shape))
+
+    def generators(self) -> list[np.random.Generator]:
+        return [generator(self.seed, *self.purpose, trial) for trial in self.ids]

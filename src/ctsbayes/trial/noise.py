@@ -14,6 +14,10 @@ class Noise(Protocol):
 
     def uniform(self, name: str, shape: tuple[int, ...]) -> Floats: ...
 
+    def generators(self) -> list[np.random.Generator]:
+        """One for each trial, for a user's own simulator."""
+        ...
+
 
 class PlainNoise:
     """From a NumPy generator, for probes that need no shared random numbers. `spread` widens the normal scores."""
@@ -26,3 +30,6 @@ class PlainNoise:
 
     def uniform(self, name: str, shape: tuple[int, ...]) -> Floats:
         return np.maximum(self.rng.random((self.trials, *shape)), 1e-300)
+
+    def generators(self) -> list[np.random.Generator]:
+        return self.rng.spawn(self.trials)

@@ -1,66 +1,83 @@
 """Sampling the subjects of one arm. Every array broadcasts to (trial, subject, period, time)."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
 from ctsbayes.arrays import Value, Values
 from ctsbayes.errors import StudyError, quoted
-from ctsbayes.language.families import Distribution, LogNormal, Mixture, Normal
+from ctsbayes.language.families import POSITIVE, Count, Distribution, LogNormal, Mixture, Normal
 from ctsbayes.language.functions import evaluate, has_nan
 from ctsbayes.language.joint import combine, loadings
-from ctsbayes.language.laws import bind
-from ctsbayes.language.model import Assignment, Random, Statement
+from ctsbayes.language.laws import bind, require
+from ctsbayes.language.model import Assignment, Random
 from ctsbayes.trial.noise import Noise
+from ctsbayes.trial.own_simulator import run_simulator
 from ctsbayes.trial.program import SETTING, Program
+from ctsbayes.trial.steps import Simulated, Step, Titration
+from ctsbayes.trial.titration import find_dose
 
 
 def outside_values(program: Program, values: Values) -> dict[str, Value]:
     """The settings and parameters, under the names that the arm's statements use."""
-    return {**values, **{SETTING + name: values[name] for name in program.shadowed}}
+    return {**values, **{SETTING + name: values[name] for name in program.shadowed if name in values}}
 
 
 class Subjects:
-    """The variables of `n` subjects in each trial. `values` holds the settings, and each trial's parameters."""
+    """The variables of `n` subjects in each trial. `values` holds the settings, and each trial's parameters.
 
-    def __init__(self, program: Program, values: Values, n: int, noise: Noise) -> None:
-        self.program, self.noise, self.shape = program, noise, (n, 1, 1)
+    With `by_quantile`, every random variable takes exactly one number from the noise, under its own name.
+    """
+
+    def __init__(self, program: Program, values: Values, n: int, noise: Noise, by_quantile: bool = False) -> None:
+        self.program, self.noise, self.n, self.by_quantile = program, noise, n, by_quantile
         self.values = outside_values(program, values)
-        self._scores: dict[str, Value] = {}
+        self._numbers: dict[tuple[str, bool], Value] = {}
 
-    def compute(self, names: Iterable[str]) -> dict[str, Value]:
-        """These variables, and only what they need. A NaN in one of them is an error that names its source."""
-        names = list(names)
+    def compute(self, names: Sequence[str], others: Sequence[str] = ()) -> dict[str, Value]:
+        """These variables, and only what they need. A NaN in one of `names` is an error that names its source."""
         with np.errstate(all="ignore"):
-            for statement in self.program.needed_for(names):
-                self.values.update(self._run(statement))
+            for statement in self.program.needed_for([*names, *others]):
+                self.values.update(self.run(statement))
         for name in names:
             if has_nan(self.values[name]):
                 raise self._nan_error(name)
-        return {name: self.values[name] for name in names}
+        return {name: self.values[name] for name in [*names, *others]}
 
-    def _run(self, statement: Statement) -> dict[str, Value]:
-        if isinstance(statement, Assignment):
-            return {statement.name: evaluate(statement.tree, self.values)}
-        return {statement.name: self._draw(statement)}
+    def run(self, step: Step) -> Values:
+        if isinstance(step, Assignment):
+            return {step.name: evaluate(step.tree, self.values)}
+        if isinstance(step, Random):
+            return {step.name: self._draw(step)}
+        if isinstance(step, Titration):
+            return {step.name: self._titrate(step)}
+        if isinstance(step, Simulated):
+            return run_simulator(step, self.values, self.n, self.noise.generators())
+        rows = (self._number(min(step.names), normal=False) * step.table.shape[1]).astype(int)
+        return dict(zip(step.names, step.table[:, rows], strict=True))
 
-    def _score(self, name: str) -> Value:
-        if name not in self._scores:
-            self._scores[name] = self.noise.normal(name, self.shape)
-        return self._scores[name]
+    def _number(self, name: str, normal: bool = True) -> Value:
+        """A variable's random numbers. They are kept, so that a subject stays the same while a dose is tried."""
+        if (name, normal) not in self._numbers:
+            self._numbers[name, normal] = (self.noise.normal if normal else self.noise.uniform)(name, (self.n, 1, 1))
+        return self._numbers[name, normal]
 
     def _draw(self, statement: Random) -> Value:
         name = statement.name
-        distribution = bind(statement.law, self.values, name, statement.at)
+        distribution = bind(statement.law, self.values, name.strip("()"), statement.at)
         if name not in self.program.groups:
-            return self._sample(distribution, name)
+            return distribution.from_score(self._number(name)) if self.by_quantile else self._sample(distribution, name)
         weights = loadings(self.program.groups[name], self.program.correlations, self.values)[name]
-        return distribution.from_score(combine(weights, {other: self._score(other) for other in weights}))
+        return distribution.from_score(combine(weights, {other: self._number(other) for other in weights}))
 
     def _sample(self, distribution: Distribution, name: str) -> Value:
         if isinstance(distribution, Normal | LogNormal):
-            return distribution.from_score(self._score(name))
-        uniform = self.noise.uniform(name, self.shape)
+            return distribution.from_score(self._number(name))
+        uniform = self._number(name, normal=False)
+        if isinstance(distribution, Count):
+            from ctsbayes.trial.counts import count_quantile
+
+            return count_quantile(distribution, uniform)
         if not isinstance(distribution, Mixture):
             return distribution.quantile(uniform)
         value: Value = np.nan
@@ -69,6 +86,27 @@ class Subjects:
             value = np.where((uniform >= below) & (weight > 0), self._sample(part, f"{name}/{index}"), value)
             below = below + weight
         return value
+
+    def _titrate(self, step: Titration) -> Value:
+        def response(dose: Value) -> Value:
+            self.values[step.name] = dose
+            for later in step.path:
+                self.values.update(self.run(later))
+            return self.values[step.variable]
+
+        cap = np.inf if step.cap is None else evaluate(step.cap, self.values)
+        require("the max", cap, POSITIVE, step.name, step.at)
+        target = evaluate(step.target, self.values)
+        dose, met = find_dose(response, target, cap)
+        if step.cap is None and not np.all(met):
+            example = np.broadcast_to(target, np.shape(met))[~met].flat[0]
+            raise StudyError(
+                f"no {step.name} brings {quoted(step.variable)} to its target of {example:.4g} for some subjects in "
+                f"the arm {quoted(self.program.arm.name)}: it is unreachable. Cap it with max=, or let the target depend "
+                "on the subject.",
+                step.at,
+            )
+        return dose
 
     def _nan_error(self, name: str) -> StudyError:
         """Follow a NaN upstream, among the subjects that it reaches, to the statement whose own inputs are sound."""

@@ -1,0 +1,126 @@
+"""An entry of `analyses`: its method, and what is asked of the method's outputs."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctsbayes.arrays import Flags, Values
+from ctsbayes.data.trials import Trials
+from ctsbayes.errors import Location, quoted, suggestion
+from ctsbayes.language.functions import check_calls, check_names, checked, evaluate
+from ctsbayes.language.order import in_order
+from ctsbayes.language.tree import Formula
+from ctsbayes.methods.base import Method, Outputs, PowerFormula, Scope
+from ctsbayes.methods.registry import find_method
+from ctsbayes.study.items import Item, Keys
+from ctsbayes.study.options import Options
+
+ANALYSIS_KEYS: Keys = {
+    "method": "the method of analysis.",
+    "success": "an expression of outputs, settings and true parameters, in place of 'significant'.",
+    "truth": "the true value of the estimate, or a value for each output, for bias and coverage.",
+    "where": "a condition on the rows to analyse.",
+    "keep": "outputs to store for each trial.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    name: str
+    method_name: str
+    method: Method
+    variables: tuple[str, ...]
+    success: Formula | None
+    truth: Mapping[str, Formula]
+    where: Formula | None
+    keep: tuple[str, ...]
+    options: Options
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @property
+    def at(self) -> Location:
+        return self.options.item.at
+
+    @property
+    def uses(self) -> tuple[str, ...]:
+        """The other analyses whose outputs this one needs."""
+        dotted = [name.partition(".")[0] for name in (self.success.names if self.success else ()) if "." in name]
+        return tuple(name for name in dotted if name != self.name)
+
+    @property
+    def claim(self) -> str:
+        if self.success is None:
+            return self.method.claim
+        meaning = f", where 'significant' means that {self.method.claim}" * ("significant" in self.success.names)
+        return f"{self.success.text} holds for the outputs of {self.method_name}{meaning}"
+
+    @property
+    def needs_simulation(self) -> str:
+        """What rules out a power formula, or nothing."""
+        keys = [f"'{key}'" for key in ANALYSIS_KEYS if key != "method" and key in self.options]
+        if not isinstance(self.method, PowerFormula):
+            return f"the method {self.method_name}"
+        return keys[0] if keys else self.method.obstacle
+
+    def analyse(self, data: Trials) -> Outputs:
+        with np.errstate(all="ignore"):
+            outputs = self.method.analyse(data if self.where is None else data.where(self.where))
+        failed = np.broadcast_to(outputs.get("failed", False), data.count)
+        outputs = {name: np.broadcast_to(value, data.count) for name, value in outputs.items()} | {"failed": failed}
+        return outputs | ({"significant": outputs["significant"] & ~failed} if "significant" in outputs else {})
+
+    def succeeded(self, outputs: Mapping[str, Outputs], known: Values) -> Flags:
+        """`known` holds the settings and each trial's true parameters, whose names win over those of outputs."""
+        own = outputs[self.name]
+        values = {**own, **{f"{a}.{k}": v for a, found in outputs.items() for k, v in found.items()}, **known}
+        wanted = self.success.names if self.success else ("significant",)
+        if missing := [name for name in wanted if name not in (values if self.success else own)]:
+            if np.all(own["failed"]):
+                return np.zeros(own["failed"].shape, bool)
+            mend = suggestion(missing[0], own, "outputs")
+            raise self.options.item.error(f"{quoted(self.name)} gives no output {quoted(missing[0])}. {mend}")
+        if self.success is None:
+            return np.asarray(own["significant"])
+        verdict = evaluate(self.success.tree, {name: values[name] * 1.0 for name in wanted})
+        return np.asarray((np.abs(verdict) > 0) & ~own["failed"])
+
+
+def _output(item: Item, name: str, method: Method) -> str:
+    if name not in (*method.outputs, "failed") and not method.open_outputs:
+        raise item.error(
+            f"{quoted(name)} is not an output of this method. {suggestion(name, method.outputs, 'outputs')}"
+        )
+    return name
+
+
+def _read(item: Item, settings: Values, scope: Scope, known: Collection[str] | None) -> Analysis:
+    name, kind = find_method(item)
+    options = Options(item, {**ANALYSIS_KEYS, **kind.keys}, settings)
+    method, truth = kind(options, scope), {}
+    if "truth" in options and known is not None:
+        stated = options["truth"].value if isinstance(options["truth"].value, dict) else {"estimate": options["truth"]}
+        truth = {_output(v, k, method): checked(v.formula, known, "settings and parameters") for k, v in stated.items()}
+    where = scope.expression(options["where"]) if "where" in options else None
+    keep = [_output(member, member.text(), method) for member in options["keep"].items()] if "keep" in options else []
+    success = options["success"].formula if "success" in options else None
+    return Analysis(item.key, name, method, tuple(scope.used), success, truth, where, tuple(keep), options)
+
+
+def read_analyses(section: Item, settings: Values, scope: Scope, parameters: Sequence[str] | None) -> list[Analysis]:
+    """The analyses, as written. `parameters` is None for real data, where the truth is not known."""
+    known = None if parameters is None else [*settings, *parameters]
+    analyses = [_read(item, settings, replace(scope, used={}), known) for item in section.entries().values()]
+    dotted = [f"{a.name}.{output}" for a in analyses for output in (*a.method.outputs, "failed")]
+    for analysis in analyses:
+        if (success := analysis.success) is not None:
+            check_calls(success.tree, success.at)
+            free = [a.name for a in analyses if a.method.open_outputs]
+            unknowable = [n for n in success.names if (n.partition(".")[0] if "." in n else analysis.name) in free]
+            names = [*analysis.method.outputs, *dotted, *(known or success.names), *unknowable]
+            check_names(success.tree, success.at, names, "outputs, settings and parameters")
+    in_order(analyses)
+    return analyses

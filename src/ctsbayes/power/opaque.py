@@ -1,0 +1,40 @@
+"""A step with no usable structure, such as a titration, as a function that can be integrated numerically."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy import special
+
+from ctsbayes.arrays import Floats, Value
+from ctsbayes.trial.program import Program
+from ctsbayes.trial.steps import Step
+from ctsbayes.trial.subjects import Subjects
+
+
+class _GivenNoise:
+    """The integrator's own scores, in place of random numbers. Each node is a trial of one subject."""
+
+    def __init__(self, scores: Mapping[str, Value]) -> None:
+        self.scores = scores
+
+    def normal(self, name: str, shape: tuple[int, ...]) -> Floats:
+        return np.asarray(self.scores[name])
+
+    def uniform(self, name: str, shape: tuple[int, ...]) -> Floats:
+        return np.asarray(np.clip(special.ndtr(self.scores[name]), 1e-300, 1 - 1e-16))
+
+    def generators(self) -> list[np.random.Generator]:
+        raise AssertionError("a user's simulator is never approximated")
+
+
+def run_step(
+    program: Program, step: Step, name: str, inputs: Sequence[str], scores: Sequence[str], *args: Value
+) -> Value:
+    """`args` holds a value for each of `inputs` and then for each of `scores`."""
+    shape = np.broadcast_shapes(*map(np.shape, args))
+    flat = [np.broadcast_to(arg, shape).reshape(-1, 1, 1, 1) if np.ndim(arg) else arg for arg in args]
+    noise = _GivenNoise(dict(zip(scores, flat[len(inputs) :], strict=True)))
+    subjects = Subjects(program, {}, 1, noise, by_quantile=True)
+    subjects.values.update(zip(inputs, flat, strict=False))
+    return np.broadcast_to(subjects.run(step)[name], (math.prod(shape), 1, 1, 1)).reshape(shape)

@@ -1,0 +1,84 @@
+"""Single data sets: virtual trials as a table, and a study's analyses of real data."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ctsbayes import limits
+from ctsbayes.data.frames import to_frame
+from ctsbayes.data.real import RealData
+from ctsbayes.data.table import Table
+from ctsbayes.errors import StudyError, quoted, suggestion
+from ctsbayes.language.order import in_order
+from ctsbayes.methods.base import Scope
+from ctsbayes.power.analysis import read_analyses
+from ctsbayes.power.plan import make_plans
+from ctsbayes.power.powers import some_draws
+from ctsbayes.power.simulation import CHUNK_VALUES, Job, noise_of
+from ctsbayes.questions.results import Findings, Row, axis_column
+from ctsbayes.study.grid import Point
+from ctsbayes.study.spec import Spec
+
+_ROLES = ("subject", "arm", "time", "period", "sequence", "trial")
+
+
+def simulate_trials(spec: Spec, trials: int) -> pd.DataFrame:
+    """The first trials of a run at each point. Each has its own draw of the parameters, which is shown too."""
+    plans, frames = make_plans(spec.points), []
+    if not all(plan.programs for plan in plans):
+        raise spec.section("design").error("there is no trial to simulate. Add 'design', with its 'arms'.")
+    if (rows := trials * sum(plan.trial.values_per_trial for plan in plans)) > limits.TABLE_ROWS:
+        raise StudyError(f"these trials have {rows:,} rows, and the limit is {limits.TABLE_ROWS:,}. Simulate fewer.")
+    for plan in plans:
+        with plan.point.named_in_errors():
+            plan.check_simulable()
+            job, truths, step = Job(plan, (), plan.draws, 1), plan.truths(), max(1, CHUNK_VALUES // plan.trial.weight)
+            for start in range(0, trials, step):
+                numbers = np.arange(start, min(start + step, trials))
+                drawn = some_draws(truths, numbers % plan.draws)
+                data = plan.trial.run(drawn, numbers.size, noise_of(job, numbers), plan.trial.variables)
+                frame = to_frame(data, first_trial=start + 1)
+                true = {name: drawn[name][frame["trial"] - start - 1] for name in plan.uncertain if name not in frame}
+                front = {axis_column(name, [*frame.columns, *true]): label for name, label in plan.point.labels.items()}
+                frames.append(
+                    pd.concat([pd.DataFrame(front, frame.index), frame, pd.DataFrame(true, frame.index)], axis=1)
+                )
+    return pd.concat(frames, ignore_index=True)
+
+
+def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
+    section, settings = point.variant.sections["analyses"], point.settings
+    if not section.entries():
+        raise section.error("there is nothing to apply to the data. Add 'analyses', with a method and an endpoint.")
+    stated = [*section.words(), *(item.value for a in section.entries().values() for item in a.entries().values())]
+    variables = real.variables(word for word in stated if isinstance(word, str) and word not in settings)
+    analyses = read_analyses(section, settings, Scope(real.arms, variables, settings), None)
+    data = real.trials(dict.fromkeys(name for analysis in analyses for name in analysis.variables), settings)
+    outputs = {analysis.name: analysis.analyse(data) for analysis in in_order(analyses)}
+    for analysis in analyses:
+        own = dict(outputs[analysis.name])
+        if own["failed"].all():
+            problem = f"the analysis {quoted(analysis.name)} failed on these data."
+            raise analysis.method.item.error(f"{problem} Possible causes: {analysis.method.failure}.")
+        if analysis.success and not set(analysis.success.names) & set(point.variant.parameter_names):
+            own["success"] = analysis.succeeded(outputs, settings)
+        for name, words in analysis.method.labels.items():
+            own[name] = [words[int(index)] if index >= 0 else "" for index in own[name]]
+        for trial in range(data.count):
+            number = {"trial": real.trial_ids[trial]} if data.count > 1 else {}
+            yield {"analysis": analysis.name, **number, **{name: values[trial] for name, values in own.items()}}
+
+
+def analyse_data(spec: Spec, table: Table, columns: Mapping[str, str]) -> tuple[pd.DataFrame, list[str]]:
+    """Each analysis's outputs, and what was assumed in reading the data."""
+    real, findings = RealData(table, columns), Findings()
+    for point in spec.points:
+        with point.named_in_errors():
+            for row in _analyse_point(point, real):
+                findings.add("analysis", point.labels, row)
+    named = {word for point in spec.points for word in point.variant.sections["analyses"].words()}
+    for role in columns:
+        if role not in (roles := [*_ROLES, *named]):
+            raise StudyError(f"the columns option names {quoted(role)}, which nothing uses. {suggestion(role, roles)}")
+    return findings.tables(spec.axes)["analysis"], list(dict.fromkeys([*table.notes, *real.notes]))
