@@ -1,0 +1,105 @@
+"""What the readers share: an opened file, a format's registration, and rows of numbers."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ctsbayes.arrays import Floats
+from ctsbayes.data.table import Table, read_table
+from ctsbayes.errors import Location, StudyError, quoted
+from ctsbayes.files import decode, read_bytes
+from ctsbayes.priors.evidence import Evidence
+
+EVIDENCE_BYTES = 1_000_000_000
+# A matrix and the standard errors from the same run agree far better than this.
+SE_TOLERANCE = 0.005
+
+_BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"HEADER RECORD*******")
+_FORTRAN_EXPONENT = re.compile(r"(?<=\d)[dD]?(?=[+-]\d+$)")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A file, read at most once in each form. `at` is where the study names it."""
+
+    path: Path
+    step: int | None
+    at: Location
+
+    @cached_property
+    def raw(self) -> bytes:
+        return read_bytes(self.path, EVIDENCE_BYTES, self.at)
+
+    @cached_property
+    def text(self) -> str:
+        """Empty for a workbook or a SAS file."""
+        if self.raw.startswith(_BINARY) or self.path.suffix.lower() == ".sas7bdat":
+            return ""
+        return decode(self.raw, str(self.path))
+
+    @cached_property
+    def table(self) -> Table:
+        return read_table(self.path, self.at)
+
+    def other(self, path: Path) -> "Source":
+        return Source(path, self.step, self.at)
+
+    def refusal(self, predicate: str) -> StudyError:
+        return StudyError(f"{quoted(self.path.name, 200)} {predicate}", self.at)
+
+    def damaged(self, line: int, why: str) -> StudyError:
+        return StudyError(
+            f"{why}, so the file is cut short or damaged. Let the run write its final results, and copy the file "
+            "again, unedited.",
+            Location(str(self.path), line),
+        )
+
+    def numbers(self, cells: Sequence[str], count: int, line: int) -> list[float]:
+        """One row. Fortran writes 1.0E-100 as 1.0-100."""
+        if len(cells) != count:
+            raise self.damaged(line, f"this row has {len(cells)} values in place of {count}")
+        row = []
+        for cell in cells:
+            try:
+                row.append(float(cell))
+            except ValueError:
+                try:
+                    row.append(float(_FORTRAN_EXPONENT.sub("e", cell)))
+                except ValueError:
+                    raise self.damaged(line, f"{quoted(cell)} is not a number") from None
+        return row
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """One file's evidence. `chains` is its draws by Markov chain; `fit` is the same in all the files of one fit."""
+
+    evidence: Evidence
+    chains: Sequence[Floats] = ()
+    own_estimates: bool = False
+    fit: str = ""
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    recognises: Callable[[Source], bool]
+    read: Callable[[Source], Reading]
+    has_steps: bool = False
+
+
+def medians(draws: Floats) -> Floats:
+    """Of each column's finite values."""
+    finite = (column[np.isfinite(column)] for column in draws.T)
+    return np.array([np.median(column) if column.size else np.nan for column in finite])
+
+
+def is_symmetric(matrix: Floats) -> bool:
+    """To within the rounding of a printed matrix."""
+    known = np.where(np.isfinite(matrix), matrix, 0.0)
+    scale = np.sqrt(np.abs(np.diag(known)))
+    return bool(np.all(np.abs(known / 2 - known.T / 2) <= 1e-4 * np.outer(scale, scale)))
