@@ -45,6 +45,15 @@ class Source:
     def table(self) -> Table:
         return read_table(self.path, self.at)
 
+    @cached_property
+    def row_names(self) -> list[str]:
+        """The cells of an unnamed first column, which `table` skips. Empty if there is none."""
+        header, *lines = [line for line in self.text.split("\n") if line.strip(" ,;\t")] or [""]
+        start = re.match(r'(?:"")?([,;\t])', header)
+        if start is None or len(lines) != len(self.table):
+            return []
+        return [line.split('"')[1] if line.startswith('"') else line.split(start[1])[0].strip() for line in lines]
+
     def other(self, path: Path) -> "Source":
         return Source(path, self.step, self.at)
 

@@ -11,7 +11,6 @@ from statistics import NormalDist
 import numpy as np
 
 from ctsbayes.arrays import Floats
-from ctsbayes.data.table import Table
 from ctsbayes.errors import listed, quoted
 from ctsbayes.priors.evidence import Evidence
 from ctsbayes.priors.formats.base import SE_TOLERANCE, Format, Reading, Source, is_symmetric
@@ -95,7 +94,10 @@ def _correlations(names: Sequence[str]) -> dict[str, tuple[str, str]]:
     return pairs
 
 
-def _labels(table: Table) -> list[str]:
+def _labels(source: Source) -> list[str]:
+    table = source.table
+    if source.row_names and not table.find("parameter"):
+        return source.row_names
     return [str(text) for text in table.texts(table.find("parameter") or table.names[0])]
 
 
@@ -107,7 +109,7 @@ def _read(source: Source) -> Reading:
             raise source.refusal("holds no estimates. Name populationParameters.txt in Monolix's results folder.")
         source = source.other(paths[0])
     table = source.table
-    names, values = _labels(table), table.numbers("value")
+    names, values = _labels(source), table.numbers("value")
     if len(set(names)) < len(names) or not np.isfinite(values).all():
         raise source.refusal("repeats a parameter, or lacks a value. Use the file as Monolix wrote it.")
     file, method = _matrix_file(source)
@@ -116,7 +118,7 @@ def _read(source: Source) -> Reading:
     with_error = {name for name, error in zip(names, errors, strict=True) if error > 0}
     if odd := sorted((set(estimated) - set(names)) | (with_error - set(estimated))):
         raise file.refusal(
-            f"and {quoted(source.path.name)} disagree about {listed(odd, 5)}, so one is stale or cut short. Copy both "
+            f"and {quoted(source.path.name)} disagree about {listed(map(quoted, odd), 5)}, so one is stale or cut short. Copy both "
             "from the same run."
         )
     order = [names.index(name) for name in estimated]
@@ -154,7 +156,7 @@ def _recognises(source: Source) -> bool:
     table = source.table
     if not table.find("value"):
         return False
-    labels = _labels(table)
+    labels = _labels(source)
     typical = len(set(labels)) == len(labels) and any(label.endswith("_pop") for label in labels)
     return typical or any(table.find(f"se_{method}") for method in _METHODS)
 

@@ -21,22 +21,30 @@ def _key(name: str) -> str:
     return folded(name).strip("_")
 
 
-def _is_summary(labels: list[str]) -> bool:
+def _is_summary(labels: list[str], spreads: int = 1) -> bool:
+    """Whether the labels name a centre and this many measures of spread."""
     keys = set(map(_key, labels))
-    return any(_CENTRE.fullmatch(c) and any(map(_SPREAD.fullmatch, keys - {c})) for c in keys)
+    return any(
+        _CENTRE.fullmatch(c) and sum(bool(_SPREAD.fullmatch(key)) for key in keys - {c}) >= spreads for c in keys
+    )
 
 
 def _check_layout(source: Source, numeric: list[str], text: list[str]) -> None:
     """A summary names its statistics along one side, and its parameters along the other."""
     table = source.table
-    for column in text:
-        labels = [str(label) for label in table.texts(column)]
+    summary = source.refusal(
+        f"is a summary table, not draws. Export the draws, with {_LAYOUT}, or write normal(estimate, se)."
+    )
+    if _is_summary(numeric, spreads=3):
+        raise summary
+    sides = {column: [str(label) for label in table.texts(column)] for column in text}
+    if not all(label.isdigit() for label in source.row_names):
+        sides[""] = source.row_names
+    for column, labels in sides.items():
         distinct = len(set(labels))
         names_parameters = _key(column) in ("parameter", "param", "variable", "term")
         if distinct == len(labels) and (names_parameters or _is_summary(numeric) or _is_summary(labels)):
-            raise source.refusal(
-                f"is a summary table, not draws. Export the draws, with {_LAYOUT}, or write normal(estimate, se)."
-            )
+            raise summary
         if names_parameters and distinct > 1:
             raise source.refusal(f"stacks its parameters in the column {quoted(column)}. Reshape it to {_LAYOUT}.")
     if len(table) == 1:

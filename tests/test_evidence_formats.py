@@ -1,0 +1,191 @@
+"""The evidence readers, on small synthetic files."""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from ctsbayes.errors import Location, StudyError
+from ctsbayes.priors.formats import read_evidence
+from ctsbayes.priors.formats.chains import split_rhat
+
+NAMES = ["THETA1", "THETA2", "OMEGA(1,1)", "OMEGA(2,1)", "OMEGA(2,2)", "OMEGA(3,3)"]
+FINAL = [3.0, 7.0, 0.2, 0.05, 0.3, 0.3]
+ERRORS = [0.5, 1e10, 0.04, 0.02, 0.06, 1e10]
+COVARIANCE = np.diag([0.25, 0, 0.0016, 0.0004, 0.0036, 0])
+COVARIANCE[0, 2] = COVARIANCE[2, 0] = 0.01
+
+
+def read(*paths, step=None):
+    return read_evidence(paths, step, Location("study.yaml", 3))
+
+
+def write(path, text):
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(text)
+    return path
+
+
+def block(number, method, header, rows):
+    lines = [f" {label} " + " ".join(f"{value:.5E}" for value in row) for label, row in rows]
+    return "\n".join([f"TABLE NO.     {number}: {method}: Problem=1", " " + " ".join(header), *lines, ""])
+
+
+def ext(number, rows, method="First Order"):
+    return block(number, method, ["ITERATION", *NAMES, "OBJ"], [(label, [*row, 0]) for label, row in rows])
+
+
+def nonmem(folder, scale=1.0):
+    first = ext(1, [(-1000000000, np.multiply(FINAL, 2))])
+    write(folder / "run.cov", block(2, "First Order", ["NAME", *NAMES], zip(NAMES, scale * COVARIANCE, strict=True)))
+    return write(folder / "run.ext", first + ext(2, [(0, FINAL), (-1000000000, FINAL), (-1000000001, ERRORS)]))
+
+
+def stan(path, rows, method="sample", samples=4):
+    head = f"# stan_version_major = 2\n# method = {method}\n#   num_samples = {samples}\n#   num_warmup = 3\n#   save_warmup = true\n#   thin = 2\n"
+    return write(path, head + "lp__,divergent__,beta.1.2\n" + "".join(f"-1,{int(x == 2)},{x}\n" for x in rows))
+
+
+def monolix(folder, variance):
+    write(
+        folder / "FisherInformation/covarianceEstimatesSA.txt",
+        f"V_pop,{variance},{0.05 * variance**0.5},0\nomega_V,{0.05 * variance**0.5},0.01,0\ncorr_k_a_V,0,0,0.04\n",
+    )
+    return write(
+        folder / "populationParameters.txt",
+        "parameter,value,CV,se_sa\nV_pop,8,,2\nomega_V,0.3,30,0.1\nomega_k_a,0.5,,\ncorr_k_a_V,0.4,,0.2\n",
+    )
+
+
+def bootstrap(folder):
+    return write(
+        folder / "raw.csv",
+        'model,minimization_successful,ofv,CL,"OMEGA(1,1)",seCL\n0,1,9,5,0.1,1\n1,1,9,4,0.2,NA\n2,0,9,99,0.3,NA\n4,1,9,7,0.4,NA\n',
+    )
+
+
+def test_nonmem_reads_the_last_step_from_any_of_its_files(tmp_path):
+    path = nonmem(tmp_path)
+    listing = write(tmp_path / "run.lst", "$PROBLEM one\n")
+    for paths in ([path], [listing], [path.with_suffix(".cov"), path]):
+        evidence = read(*paths)
+        assert list(evidence.estimates) == FINAL[:5]
+        np.testing.assert_allclose(evidence.covariance, COVARIANCE[:5, :5])
+    assert evidence.positive == {"OMEGA(1,1)", "OMEGA(2,2)"}
+    assert evidence.covariances == {"OMEGA(2,1)": ("OMEGA(1,1)", "OMEGA(2,2)")}
+    assert evidence.aliases["OMEGA(3,3)"] == "OMEGA(2,2)"
+
+
+def test_nonmem_refusals(tmp_path):
+    path = nonmem(tmp_path, scale=1.03)
+    for step, cause in ((None, "stale"), (1, "covariance step.*table=2"), (5, "no table 5")):
+        with pytest.raises(StudyError, match=cause):
+            read(path, step=step)
+    path.with_suffix(".cov").unlink()
+    with pytest.raises(StudyError, match="not beside it"):
+        read(path)
+    with pytest.raises(StudyError, match="no final estimates"):
+        read(write(path, ext(1, [(0, FINAL)])))
+
+
+def test_nonmem_chains_are_pooled_without_burn_in(tmp_path):
+    paths = []
+    for shift in (0, 100):
+        rows = [(i, [shift + i, *FINAL[1:]]) for i in range(-3, 9)] + [(-1000000000, [shift + 4, *FINAL[1:]])]
+        paths.append(write(tmp_path / f"{shift}.ext", ext(1, rows, "MCMC Bayesian Analysis")))
+    evidence = read(*paths)
+    assert list(evidence.draws[:, 0]) == [*range(9), *range(100, 109)]
+    assert evidence.estimates[0] == 54
+    assert "for THETA1 (" in evidence.warnings[0]
+
+
+def test_split_rhat_in_closed_form():
+    chains = [np.array([[0.0], [2], [0], [2]]), np.array([[3.0], [5], [3], [5]])]
+    assert split_rhat(chains)[0] == pytest.approx(np.sqrt(1 / 2 + 3 / 2))
+
+
+def test_psn(tmp_path):
+    evidence = read(bootstrap(tmp_path))
+    assert (list(evidence.estimates), list(evidence.draws[:, 0])) == ([5, 0.1], [4, 7])
+    sir = "model,minimization_successful,ofv,resamples,sample_order,CL,seCL\ninput,1,9,NA,NA,5,1\n1,0,9,2,1,4,NA\n2,0,9,0,NA,9,NA\n3,0,9,1,2,6,NA\n"
+    assert list(read(write(tmp_path / "sir.csv", sir)).draws[:, 0]) == [4, 4, 6]
+    with pytest.raises(StudyError, match="Remove table=1"):
+        read(tmp_path / "sir.csv", step=1)
+
+
+@pytest.mark.parametrize(("variance", "positive"), [(4, False), (1 / 16, True)])
+def test_monolix_on_either_scale(tmp_path, variance, positive):
+    evidence = read(monolix(tmp_path, variance))
+    np.testing.assert_allclose(evidence.covariance[:3, :3], [[4, 0.1, 0], [0.1, 0.01, 0], [0, 0, 0]])
+    assert ("V_pop" in evidence.positive) == positive
+    path = tmp_path / "populationParameters.txt"
+    assert read(write(path, path.read_text().removeprefix("parameter"))).names == evidence.names
+    assert evidence.correlations == {"corr_k_a_V": ("k_a", "V")}
+    with pytest.raises(StudyError, match="stale"):
+        read(monolix(tmp_path, 1.1 * variance))
+
+
+def test_cmdstan(tmp_path):
+    path = stan(tmp_path / "a.csv", [50, 60, 1, 2])
+    evidence = read(path)
+    assert list(evidence.draws[:, 0]) == [1, 2]
+    assert evidence.aliases == {"beta[1,2]": "beta.1.2"}
+    assert "1 of 2 draws" in evidence.warnings[0]
+    for paths, cause in (
+        ([stan(tmp_path / "b.csv", [1], "optimize")], "optimum"),
+        ([stan(tmp_path / "c.csv", [50, 60, 1])], "unfinished"),
+        ([path, stan(tmp_path / "d.csv", [50, 60, 1, 2])], "same draws"),
+        ([path, bootstrap(tmp_path)], "Narrow the pattern"),
+    ):
+        with pytest.raises(StudyError, match=cause):
+            read(*paths)
+
+
+def test_netcdf(tmp_path):
+    values, path = np.arange(12.0).reshape(2, 2, 3), tmp_path / "fit.nc"
+    posterior = xr.Dataset(
+        {"b": (("arm", "chain", "draw"), values)}, {"arm": ["low", "high"]}, {"ctsbayes_warnings": "One.\nTwo."}
+    )
+    posterior.to_netcdf(path, group="posterior", engine="h5netcdf")
+    evidence = read(path)
+    assert (evidence.names, evidence.warnings) == (("b[low]", "b[high]"), ("One.", "Two."))
+    np.testing.assert_array_equal(evidence.draws.T, values.reshape(2, 6))
+    path.write_bytes(path.read_bytes()[:900])
+    with pytest.raises(StudyError, match="cut short"):
+        read(path)
+
+
+@pytest.mark.parametrize("writer", ["csv", "excel"])
+def test_plain_table_leaves_out_text_and_indices(tmp_path, writer):
+    path = tmp_path / ("draws.csv" if writer == "csv" else "draws.xlsx")
+    frame = pd.DataFrame({".chain": [1, 1, 2], "note": list("xxz"), "mean": [1.5, 9.5, 2.5], "sd": [1, 3, 2]})
+    getattr(frame, f"to_{writer}")(path)
+    evidence = read(path)
+    assert (evidence.names, list(evidence.estimates)) == (("mean", "sd"), [2.5, 2])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (",mean,sd,r_hat\na,1,2,1\nb,3,4,1\n", "summary"),
+        (",a,b\nmean,1,2\nsd,3,4\n", "summary"),
+        ("parameter,value\na,1\na,2\nb,3\nb,4\n", "stacks"),
+        ("a,b\n1.5,2.5\n", "optimum"),
+    ],
+)
+def test_tables_that_are_not_draws(tmp_path, text, cause):
+    with pytest.raises(StudyError, match=cause):
+        read(write(tmp_path / "table.csv", text))
+
+
+def test_a_damaged_file_never_crashes(tmp_path):
+    paths = [nonmem(tmp_path), tmp_path / "run.cov", bootstrap(tmp_path), stan(tmp_path / "a.csv", [5, 6, 1, 2])]
+    for path in (*paths, monolix(tmp_path, 4), tmp_path / "FisherInformation/covarianceEstimatesSA.txt"):
+        whole = path.read_text()
+        for cut in range(0, len(whole), 7):
+            for text in (whole[:cut], whole[:cut] + "*" + whole[cut + 1 :], whole[:cut] + whole[cut + 9 :]):
+                with suppress(StudyError):
+                    read(write(path, text))
+        write(path, whole)
