@@ -118,8 +118,8 @@ def _read(source: Source) -> Reading:
     with_error = {name for name, error in zip(names, errors, strict=True) if error > 0}
     if odd := sorted((set(estimated) - set(names)) | (with_error - set(estimated))):
         raise file.refusal(
-            f"and {quoted(source.path.name)} disagree about {listed(map(quoted, odd), 5)}, so one is stale or cut short. Copy both "
-            "from the same run."
+            f"and {quoted(source.path.name)} disagree about {listed(map(quoted, odd), 5)}, so one is stale "
+            "or cut short. Copy both from the same run."
         )
     order = [names.index(name) for name in estimated]
     implied = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), np.nan))
