@@ -1,5 +1,4 @@
 """The approximator's moments, against closed forms and against plain sampling that is written out here."""
-# ruff: noqa: E501 - one model and its sampler to a line
 
 import numpy as np
 import pytest

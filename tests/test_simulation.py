@@ -179,7 +179,7 @@ def test_sample_size_and_factorial_by_simulation():
     found = tables["sample_size"].iloc[0]
     tau = np.sqrt(2 / found["value"])
     assert stats.norm.cdf((0.3 - Z * tau) / np.hypot(tau, 0.2)) == pytest.approx(0.6, abs=4 * found["assurance_se"])
-    assert found["ceiling"] == pytest.approx(stats.norm.cdf(1.5), abs=0.05)
+    assert found["ceiling"] == pytest.approx(stats.norm.cdf(1.5), abs=4 * np.sqrt(2 * 0.07 / 1024))
     assert tables["sensitivity"]["first_order"][0] > 0.95
 
 

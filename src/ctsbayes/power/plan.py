@@ -85,6 +85,8 @@ class Plan:
         return Plan(self.point.with_settings(changes), self.coordinates, method)
 
     def warnings(self) -> Iterator[str]:
+        for prior in self.priors.lines:
+            yield from prior.cautions(self.settings | self.estimates)
         for analysis in self.analyses:
             for name in analysis.success.names if analysis.success else ():
                 if name in analysis.method.outputs and name in (*self.settings, *self.priors.names):

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 from ctsbayes.arrays import Value, Values
 from ctsbayes.errors import StudyError, quoted
@@ -16,6 +17,7 @@ class Prior(ABC):
     """
 
     random = True
+    broadcasts = True  # Whether the settings that it uses may be arrays.
 
     def __init__(self, names: tuple[str, ...], formula: Formula) -> None:
         self.names, self.formula, self.at = names, formula, formula.at
@@ -41,3 +43,11 @@ class Prior(ABC):
     @abstractmethod
     def estimate(self, values: Values) -> Sequence[Value]:
         """The single best guess at each name."""
+
+    def cautions(self, settings: Values) -> list[str]:
+        """Warnings about this prior."""
+        return []
+
+    def account(self, settings: Values) -> dict[str, Any]:
+        """Where the prior came from, for the report, if its line does not say it all."""
+        return {}

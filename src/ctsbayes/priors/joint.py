@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 
@@ -11,9 +12,12 @@ from ctsbayes.errors import StudyError, quoted, suggestion
 from ctsbayes.language.functions import ALL, check_names, has_nan
 from ctsbayes.language.laws import DISTRIBUTIONS
 from ctsbayes.language.order import in_order, needed_for
-from ctsbayes.language.tree import Call, Formula, Name
+from ctsbayes.language.tree import Call, Formula, Name, Number
 from ctsbayes.priors import stated
 from ctsbayes.priors.base import Prior
+from ctsbayes.priors.elicited import Elicited
+from ctsbayes.priors.evidence import Evidence
+from ctsbayes.priors.from_file import FromFile
 from ctsbayes.study.items import Item
 from ctsbayes.study.variant import Variant
 
@@ -22,6 +26,7 @@ KINDS: dict[str, Callable[[tuple[str, ...], Formula], Prior]] = {
     "estimated_sd": stated.EstimatedSd,
     "normal_inverse_gamma": stated.NormalInverseGamma,
     "multivariate_normal": stated.MultivariateNormal,
+    "elicited": Elicited,
 }
 
 
@@ -71,20 +76,38 @@ class Priors:
         return self._compute(settings, lambda prior, values: prior.estimate(values))
 
 
-def _read_line(line: Item) -> Prior:
+def _check_not_split(lines: Sequence[Prior]) -> None:
+    first: dict[object, FromFile] = {}
+    for prior in (line for line in lines if isinstance(line, FromFile)):
+        earlier = first.setdefault(prior.checksums or prior.evidence, prior)
+        if earlier is not prior and (earlier.step == prior.step or earlier.evidence.notes == prior.evidence.notes):
+            raise StudyError(
+                f"{quoted(prior.source)} is also read for {quoted(', '.join(earlier.names))} ({earlier.at}). "
+                "Two lines are drawn independently, which loses the fit's correlations. Put the names on one line: "
+                f"'{', '.join([*earlier.names, *prior.names])[:80]}: from_file(...)'.",
+                prior.at,
+            )
+
+
+def _read_line(line: Item, folder: Path) -> Prior:
+    if isinstance(line.value, Evidence):
+        return FromFile(line.names(), Formula(Number(0.0), line.value.format, line.at), folder, line.value)
     names, formula = line.names(), line.formula
     tree = formula.tree
+    if isinstance(tree, Call) and tree.function == "from_file":
+        return FromFile(names, formula, folder)
     if not isinstance(tree, Call) or tree.function in ALL:
         return stated.Computed(names, formula)
     if tree.function not in KINDS:
-        mend = suggestion({"N": "normal", "ln": "log"}.get(tree.function, tree.function), [*KINDS, *ALL])
+        mend = suggestion({"N": "normal", "ln": "log"}.get(tree.function, tree.function), [*KINDS, "from_file", *ALL])
         raise line.error(f"{quoted(tree.function)} is not a distribution or a function. {mend}")
     return KINDS[tree.function](names, formula)
 
 
 @lru_cache(maxsize=64)
 def read_priors(variant: Variant) -> Priors:
-    lines = [_read_line(line) for line in variant.parameters]
+    lines = [_read_line(line, variant.folder) for line in variant.parameters]
+    _check_not_split(lines)
     known = [*variant.settings.names, *variant.parameter_names]
     for prior in lines:
         for name in prior.uses:

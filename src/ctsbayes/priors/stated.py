@@ -11,7 +11,7 @@ from ctsbayes.errors import StudyError
 from ctsbayes.language.families import NOT_NEGATIVE, POSITIVE, Domain
 from ctsbayes.language.functions import check_calls, evaluate
 from ctsbayes.language.joint import combine, loadings, read_multivariate
-from ctsbayes.language.laws import DISTRIBUTIONS, bind, match_arguments, read_law, require
+from ctsbayes.language.laws import DISTRIBUTIONS, Law, bind, match_arguments, read_law, require
 from ctsbayes.language.tree import Formula, Node, names_in
 from ctsbayes.priors.base import Prior
 
@@ -56,8 +56,11 @@ class Univariate(Prior):
         self.law = read_law(formula.tree, formula.at)
         self.expect_names(1, f"name: {self.law.family}(...)")
 
+    def law_at(self, values: Values) -> Law:
+        return self.law
+
     def draw(self, uniforms: Sequence[Value], values: Values) -> Sequence[Value]:
-        return [bind(self.law, values, self.names[0], self.at).quantile(uniforms[0])]
+        return [bind(self.law_at(values), values, self.names[0], self.at).quantile(uniforms[0])]
 
     def estimate(self, values: Values) -> Sequence[Value]:
         return self.draw([0.5], values)

@@ -36,7 +36,8 @@ def _variant(plan: Plan) -> dict[str, Any]:
             [name, item.formula.text, float(plan.settings[name])]
             for name, item in variant.sections["settings"].entries().items()
         ],
-        "parameters": [[line.key, line.formula.text] for line in variant.parameters],
+        "parameters": [[line.key, written(line)] for line in variant.parameters],
+        "sources": [found for prior in plan.priors.lines if (found := prior.account(plan.settings | plan.estimates))],
         "model": variant.model.text,
         "arms": [
             {

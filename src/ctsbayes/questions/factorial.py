@@ -86,6 +86,7 @@ class Factorial(Question):
         variant = self.plan.point.variant
         fixed = [variant.sections["analyses"], *(arm.n for arm in variant.design.arms)]
         words = {word for item in fixed for word in item.words()}
+        words |= {name for prior in self.plan.priors.lines if not prior.broadcasts for name in prior.uses}
         names = [name for name in self.factors if not variant.settings.following([name]) & words]
         while names and min(self.cells, math.prod(len(self.factors[n]) for n in names)) * self.draws > _BLOCK_VALUES:
             names.pop(0)

@@ -27,7 +27,7 @@ SAMPLE_SIZE_KEYS: Keys = {
 }
 _GRID = 12
 _UNBOUNDED = 720_720 * 10**6  # As good as infinite, and whole under any usual allocation ratio.
-_CEILING_TRIALS = 4096
+_CEILING_TRIALS, _CEILING_ROWS = 2048, 60_000
 _CURVE = ("assurance", "assurance_se", "power_at_estimates", "power_q05", "power_q95")
 
 
@@ -100,15 +100,15 @@ class SampleSize(Question):
 
     def _extrapolated_ceilings(self, workers: Workers) -> dict[str, float]:
         """Assurance nears its ceiling as 1 / sqrt(n), so that is 2 A(4n) - A(n) for a large n."""
-        value = self._allowed(range(max(self.high // 4, 2 * round(float(self.plan.settings[self.setting]))), 10**9))
+        now, weight = max(float(self.plan.settings[self.setting]), 1.0), self.plan.trial.weight
+        value = self._allowed(range(round(now * max(4.0, _CEILING_ROWS / 4 / weight)), 10**9))
+        trials = int(np.clip(_CEILING_TRIALS * _CEILING_ROWS // (16 * weight), 256, _CEILING_TRIALS))
         found = []
         try:
             for size in (value or self.high, 4 * (value or self.high)):
                 plan = self.plan.with_settings({self.setting: size})
-                draws = min(plan.draws, _CEILING_TRIALS)
-                found.append(
-                    power_at(plan, some_draws(plan.truths(), slice(draws)), draws, workers, _CEILING_TRIALS // draws)
-                )
+                draws = min(plan.draws, trials)
+                found.append(power_at(plan, some_draws(plan.truths(), slice(draws)), draws, workers, trials // draws))
         except StudyError:  # The setting cannot grow without bound, so there is no ceiling.
             return {}
         return {k: float(np.clip(2 * v.power.mean() - found[0][k].power.mean(), 0, 1)) for k, v in found[1].items()}

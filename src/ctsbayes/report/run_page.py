@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ctsbayes.questions.results import Results
+from ctsbayes.report.evidence_section import evidence_blocks
 from ctsbayes.report.headline import Record, answers, assurance_of, shown, summary_records
 from ctsbayes.report.next_study_section import next_study_blocks
 from ctsbayes.report.page import Page, Section
@@ -33,7 +34,7 @@ def run_page(results: Results) -> Page:
         "Which uncertainty matters": sensitivity_blocks(results),
         "Which study to run next": next_study_blocks(results),
         "The virtual trials": trial_blocks(results, records),
-        "What is known": prior_blocks(results),
+        "What is known": [*prior_blocks(results), *evidence_blocks(results)],
         "Design and assumptions": design_blocks(results),
         "How it was computed": [*method_blocks(results), *simulation_method_blocks(results)],
         "To rerun": rerun_blocks(results),

@@ -18,6 +18,9 @@ def _lines(about: Mapping[str, Any]) -> Iterator[str]:
         yield "Settings: " + ", ".join(f"{name} = {value:g}" for name, _, value in variant["settings"])
     yield f"Parameters ({len(point['uncertain'])} uncertain):"
     yield from (f"  {names}: {text}" for names, text in variant["parameters"])
+    for source in variant["sources"]:
+        told = source.get("fitted") or " ".join([f"{source['format']}.", *source["notes"]])
+        yield f"  For {', '.join(source['names'])}: {told}"
     yield "Model:"
     yield from (f"  {line}" for line in variant["model"].splitlines() if line.strip()[:1] not in "#")
     yield f"Arms ({count(point['subjects'], 'subject')}):"

@@ -101,9 +101,9 @@ class Subjects:
         if step.cap is None and not np.all(met):
             example = np.broadcast_to(target, np.shape(met))[~met].flat[0]
             raise StudyError(
-                f"no {step.name} brings {quoted(step.variable)} to its target of {example:.4g} for some subjects in "
-                f"the arm {quoted(self.program.arm.name)}: it is unreachable. Cap it with max=, or let the target depend "
-                "on the subject.",
+                f"no {step.name} brings {quoted(step.variable)} to its target of {example:.4g} for some subjects "
+                f"in the arm {quoted(self.program.arm.name)}: it is unreachable. Cap it with max=, or let the target "
+                "depend on the subject.",
                 step.at,
             )
         return dose
