@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -16,8 +16,11 @@ from ctsbayes.questions.check import check_study
 from ctsbayes.questions.run import run_study
 from ctsbayes.report.understood import understood
 from ctsbayes.study.items import Item, from_python
-from ctsbayes.study.options import whole
+from ctsbayes.study.options import number, whole
 from ctsbayes.study.spec import Spec
+
+if TYPE_CHECKING:
+    from ctsbayes.api.fit import Fit
 
 
 class Text(str):
@@ -128,6 +131,38 @@ class Study:
         table, notes = analyse_data(self._spec, open_table(data), columns or {})
         table.attrs["notes"] = notes
         return table
+
+    def fit(
+        self,
+        data: Data,
+        *,
+        columns: Mapping[str, str] | None = None,
+        seed: int | None = None,
+        draws: int = 2000,
+        tune: int = 1000,
+        chains: int = 4,
+        target_accept: float = 0.9,
+    ) -> "Fit":
+        """Update the priors with data: a file or a DataFrame. `draws` and `tune` are for each chain.
+
+        `columns` maps `subject`, or names in the model, to column names.
+        """
+        from ctsbayes.api.fit import Fit
+        from ctsbayes.fitting.run import fit_study, only_point
+        from ctsbayes.fitting.sampler import Sampling
+
+        compute, accept = only_point(self._spec).compute, from_python(target_accept, "target_accept")
+        options = Sampling(
+            seed=compute.seed if seed is None else whole(from_python(seed, "seed"), {}, 0, 2**53),
+            draws=whole(from_python(draws, "draws"), {}, 10, 100_000),
+            tune=whole(from_python(tune, "tune"), {}, 10, 100_000),
+            chains=whole(from_python(chains, "chains"), {}, 2, 64),
+            target_accept=number(accept, {}),
+            cores=compute.workers,
+        )
+        if not 0 < options.target_accept < 1:
+            raise accept.error(f"{options.target_accept:g} is not between 0 and 1. Try 0.99.")
+        return Fit(fit_study(self._spec, open_table(data), columns or {}, options))
 
     def __repr__(self) -> str:
         return f"<Study {quoted(self._spec.title)}>\n{self.to_yaml()}"

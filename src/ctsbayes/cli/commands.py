@@ -132,3 +132,24 @@ def analyse(
             + ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in shown.items())
         )
     say("\n".join([*(f"Note: {note}" for note in table.attrs["notes"]), f"Wrote {path}"]))
+
+
+@app.command()
+def fit(
+    study: StudyPath,
+    data: DataPath,
+    out: Out = None,
+    settings: Settings = None,
+    columns: Columns = None,
+    draws: Annotated[int, typer.Option(metavar="N", help="The number of draws in each of four chains.")] = 2000,
+    target_accept: Annotated[float, typer.Option(metavar="P", help="Raise it to remove divergences.")] = 0.9,
+) -> None:
+    """Fit a study's model to data, and write the posterior."""
+    folder = out or Path(f"{study.stem}-fit")
+    check_folder(folder, "fit")
+    with progress_bar() as progress:
+        if progress:
+            progress("Compiling and sampling", 0.0)
+        fitted = _load(study, settings).fit(data, columns=_columns(columns), draws=draws, target_accept=target_accept)
+        report = fitted.save(folder)
+    say(f"{fitted!r}\n\nPosterior: {folder / 'posterior.nc'}\nReport: {report}")

@@ -1,0 +1,1 @@
+"""Fitting a study's model to data with PyMC, so that the posterior can be the next prior."""

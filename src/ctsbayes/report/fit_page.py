@@ -1,0 +1,134 @@
+"""The report of a fit."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctsbayes.arrays import Floats
+from ctsbayes.fitting.run import LEAST_ESS, MOST_R_HAT, Fitted
+from ctsbayes.report.drawing import BLUE, GREY, ORANGE, legend, panels, picture, short, styled
+from ctsbayes.report.numbers import count, plain
+from ctsbayes.report.page import Code, Page, Paragraph, Picture, Section, Table
+
+_MOST_PANELS = 30
+
+
+def prior_line(fit: Fitted, path: Path) -> str:
+    """The line of `parameters` that makes this posterior a prior."""
+    names = json.dumps(fit.random, ensure_ascii=False)
+    return f'{", ".join(fit.random)}: from_file("{path.as_posix()}", {names})'
+
+
+def headline(fit: Fitted) -> str:
+    verdict = "THE FIT HAS NOT CONVERGED." if fit.failures else "The chains converged."
+    return f"Fitted to {count(fit.rows, 'row')} from {count(fit.subjects, 'subject')}. {verdict}"
+
+
+def summary_table(fit: Fitted) -> Table:
+    rows = [
+        [
+            row["parameter"],
+            *(plain(row[key], 4) for key in ("mean", "sd", "q05", "q50", "q95")),
+            *("–" if np.isnan(row[key]) else f"{row[key]:{form}}" for key, form in _DIAGNOSTICS.items()),
+        ]
+        for row in fit.table.to_dict("records")
+    ]
+    header = ["Parameter", "Mean", "SD", "5%", "Median", "95%", "R-hat", "Bulk ESS", "Tail ESS"]
+    caption = f"R-hat should be at most {MOST_R_HAT}, and each effective sample size (ESS) at least {LEAST_ESS}."
+    return Table(header, rows, caption)
+
+
+_DIAGNOSTICS = {"r_hat": ".3f", "ess_bulk": ",.0f", "ess_tail": ",.0f"}
+
+
+def _varying(fit: Fitted) -> list[str]:
+    return [name for name in fit.random if np.ptp(fit.posterior[name]) > 0][:_MOST_PANELS]
+
+
+@styled
+def _prior_and_posterior(fit: Fitted) -> Picture:
+    figure, axes = panels(len(_varying(fit)), height=2.4)
+    for panel, name in zip(axes, _varying(fit), strict=True):
+        before, after = fit.prior[name].ravel(), fit.posterior[name].ravel()
+        low, high = np.quantile(after, [0.002, 0.998], method="nearest")
+        reach, (prior_low, prior_high) = 2 * (high - low), np.quantile(before, [0.02, 0.98], method="nearest")
+        edges = np.histogram_bin_edges(
+            [], 60, (np.clip(prior_low, low - reach, low), np.clip(prior_high, high, high + reach))
+        )
+        for draws, colour, label in ((before, GREY, "Prior"), (after, BLUE, "Posterior")):
+            density = np.histogram(draws, edges)[0] / len(draws) / np.diff(edges)
+            panel.stairs(density, edges, fill=True, color=colour, alpha=0.55, label=label)
+        panel.set(title=short(name), yticks=[])
+    legend(figure, axes[0])
+    return picture(figure, "What the data added. A prior much wider than its posterior is shown only in part.")
+
+
+@styled
+def _traces(fit: Fitted) -> Picture:
+    figure, axes = panels(len(_varying(fit)), height=1.9)
+    for panel, name in zip(axes, _varying(fit), strict=True):
+        kept = np.arange(0, fit.sampling.draws, max(fit.sampling.draws // 200, 1))
+        panel.plot(kept, fit.posterior[name][:, kept].T, linewidth=0.5, alpha=0.7)
+        panel.set(title=short(name), xlabel="Draw")
+    return picture(figure, "Each chain's draws, thinned. The chains should overlap, with no drift.")
+
+
+@styled
+def _predictive(fit: Fitted) -> Picture:
+    names = list(fit.observed)[:_MOST_PANELS]
+    figure, axes = panels(len(names))
+    for panel, name in zip(axes, names, strict=True):
+        real = np.sort(fit.observed[name])
+        grid = np.unique(np.r_[np.linspace(real[0], real[-1], 150), real[:: max(len(real) // 150, 1)]])
+        shares = [np.searchsorted(np.sort(one), grid, "right") / len(real) for one in (real, *fit.replicated[name])]
+        low, high = np.quantile(shares[1:], [0.05, 0.95], axis=0)
+        panel.fill_between(grid, low, high, step="post", color=BLUE, alpha=0.3, label="90% of simulated data sets")
+        panel.step(grid, shares[0], where="post", color=ORANGE, label="The data")
+        panel.set(xlabel=short(name), ylabel="Share at or below")
+    legend(figure, axes[0])
+    return picture(figure, "New subjects, simulated from the posterior with the real inputs, against the real ones.")
+
+
+def _compared(name: str, what: str, real: float, simulated: Floats) -> list[str]:
+    low, high = np.quantile(simulated, [0.05, 0.95], method="nearest")
+    return [name, what, plain(real), f"{plain(low)} to {plain(high)}", f"{np.mean(simulated >= real):.0%}"]
+
+
+def _predictive_table(fit: Fitted) -> Table:
+    with np.errstate(all="ignore"):
+        rows = [
+            _compared(name, what, float(statistic(real)), statistic(fit.replicated[name], axis=1))
+            for name, real in fit.observed.items()
+            for what, statistic in _STATISTICS.items()
+        ]
+    header = ["Variable", "Statistic", "The data", "Simulated (90%)", "Simulated at least as large"]
+    return Table(header, rows, "A share near 0% or 100% marks something that the model does not reproduce.", 2)
+
+
+_STATISTICS: dict[str, Callable[..., Any]] = {"mean": np.mean, "SD": np.std, "least": np.min, "greatest": np.max}
+
+
+def fit_page(fit: Fitted, posterior: Path) -> Page:
+    options, divergences, drawn = fit.sampling, int(fit.statistics["diverging"].sum()), bool(_varying(fit))
+    how = (
+        f"{options.chains} chains of {options.draws:,} draws after {options.tune:,} of warm-up, by NUTS "
+        f"(PyMC and nutpie), with seed {options.seed} and a target acceptance of {options.target_accept:g}. "
+        f"There were {count(divergences, 'divergence')}."
+    )
+    paste = "Paste this under 'parameters', in place of these names' lines. The path is relative to the study file."
+    sections = [
+        Section("Posterior", [summary_table(fit), *([_prior_and_posterior(fit)] if drawn else [])]),
+        Section("Use it as a prior", [Paragraph(paste), Code(prior_line(fit, posterior))]),
+        Section("Posterior predictive check", [_predictive(fit), _predictive_table(fit)]),
+        Section("Convergence", [Paragraph(how), *([_traces(fit)] if drawn else [])]),
+        Section("What was fitted", [*map(Paragraph, (f"Data: {fit.source}.", *fit.notes)), Code(fit.study)]),
+    ]
+    tiles = [
+        (plain(fit.table["r_hat"].max(), 4), "largest R-hat"),
+        (plain(fit.table[["ess_bulk", "ess_tail"]].min().min()), "smallest effective sample size"),
+        (f"{divergences:,}", "divergences"),
+    ]
+    return Page(f"Fit: {fit.title}", [headline(fit)], sections, fit.warnings, tiles)
