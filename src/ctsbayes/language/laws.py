@@ -35,9 +35,13 @@ class Law:
     requirements: tuple[Requirement, ...] = ()
 
     @property
+    def trees(self) -> tuple[Node, ...]:
+        """Every argument, those of its parts included."""
+        return (*self.args, *(tree for part in self.parts for tree in part.trees))
+
+    @property
     def uses(self) -> tuple[str, ...]:
-        own = [name for arg in self.args for name in names_in(arg)]
-        return tuple(dict.fromkeys([*own, *(name for part in self.parts for name in part.uses)]))
+        return tuple(dict.fromkeys(name for tree in self.trees for name in names_in(tree)))
 
 
 def match_arguments(node: Call, at: Location, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Node]:
@@ -179,6 +183,11 @@ def assemble(law: Law, argument: Callable[[Node], Value]) -> Distribution:
     if law.family == "truncated":
         return families.Truncated(parts[0], *args)
     return FAMILIES[law.family](*args)
+
+
+def value_at_score(law: Law, trees: Sequence[Node], *args: Value) -> Value:
+    """`args` holds a value for each of the law's `trees`, and then a normal score."""
+    return assemble(law, dict(zip(trees, args, strict=False)).__getitem__).from_score(args[-1])
 
 
 def bind(law: Law, values: Values, owner: str, at: Location) -> Distribution:

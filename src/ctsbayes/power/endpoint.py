@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from itertools import product
 from weakref import WeakKeyDictionary
@@ -20,7 +20,7 @@ from ctsbayes.power import forms
 from ctsbayes.power.forms import Drawn, Exp, Form, Linear, Opaque, Score
 from ctsbayes.power.integrand import Integrand
 from ctsbayes.power.moments import MomentFinder
-from ctsbayes.power.opaque import run_step
+from ctsbayes.power.opaque import arguments_of, run_step
 from ctsbayes.power.rules import lattice
 from ctsbayes.power.scaled import Moments, mixed
 from ctsbayes.streams import generator
@@ -30,12 +30,6 @@ from ctsbayes.trial.steps import Patients, Step, Titration
 from ctsbayes.trial.subjects import Subjects, outside_values
 
 _MOST_SUBGROUPS = 32
-
-
-def _trees(law: Law) -> Iterator[Node]:
-    yield from law.args
-    for part in law.parts:
-        yield from _trees(part)
 
 
 _IDENTITIES: WeakKeyDictionary[Step, str] = WeakKeyDictionary()
@@ -78,11 +72,7 @@ class _Translator:
         return forms.linear(0.0, {self.scores.setdefault(key, Score(key)): weight for key, weight in weights.items()})
 
     def _opaque(self, step: Step, name: str) -> Form:
-        groups, inputs = self.program.groups, list(step.uses)
-        drawn = [inner.name for inner in step.path if isinstance(inner, Random)] if isinstance(step, Titration) else []
-        scores = list(dict.fromkeys(other for own in drawn for other in groups.get(own, [own])))
-        scores += [min(step.names)] * isinstance(step, Patients)
-        inputs += [used for pair in self.program.correlations for used in pair.uses if used not in inputs and drawn]
+        inputs, scores = arguments_of(self.program, step)
         args = [self.form(Name(used)) for used in inputs] + [self.scores.setdefault(key, Score(key)) for key in scores]
         function = partial(run_step, self.program, step, name, inputs, scores)
         if all(forms.constant_value(arg) is not None for arg in args):
@@ -110,7 +100,7 @@ class _Translator:
         if law.family == "point":
             return self.form(law.args[0])
         if law.family not in ("normal", "lognormal"):
-            return Drawn(law, {tree: self.form(tree) for tree in _trees(law)}, score)
+            return Drawn(law, {tree: self.form(tree) for tree in law.trees}, score)
         normal = self.form(law.args[0]) + self.form(law.args[1]) * score
         return normal if law.family == "normal" else forms.exponential(normal)
 

@@ -11,17 +11,12 @@ import numpy as np
 from ctsbayes.arrays import Floats, Ints, Value
 from ctsbayes.language.families import LARGEST_LOG
 from ctsbayes.language.functions import ALL
-from ctsbayes.language.laws import Law, assemble
-from ctsbayes.language.tree import Node
+from ctsbayes.language.laws import Law, value_at_score
 from ctsbayes.power.forms import Applied, Drawn, Exp, Form, Linear, Opaque, Score, is_exactly
 
 
 def _bounded_exp(exponent: Value) -> Value:
     return np.exp(np.clip(exponent, -LARGEST_LOG, LARGEST_LOG))
-
-
-def _quantile(law: Law, trees: Sequence[Node], *values: Value) -> Value:
-    return assemble(law, dict(zip(trees, values, strict=False)).__getitem__).from_score(values[-1])
 
 
 def _is_smooth(law: Law) -> bool:
@@ -98,7 +93,7 @@ class Integrand:
         if isinstance(form, Drawn):
             self.smooth &= _is_smooth(form.law)
             return self._step(
-                repr(form.law), partial(_quantile, form.law, list(form.args)), *map(self._slot, form.parts)
+                repr(form.law), partial(value_at_score, form.law, list(form.args)), *map(self._slot, form.parts)
             )
         if isinstance(form, Opaque):
             self.smooth &= form.smooth

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import special
 
 from ctsbayes.arrays import Floats, Value
+from ctsbayes.language.model import Random
 from ctsbayes.trial.program import Program
-from ctsbayes.trial.steps import Step
+from ctsbayes.trial.steps import Patients, Step, Titration
 from ctsbayes.trial.subjects import Subjects
 
 
@@ -26,6 +27,14 @@ class _GivenNoise:
 
     def generators(self) -> list[np.random.Generator]:
         raise AssertionError("a user's simulator is never approximated")
+
+
+def arguments_of(program: Program, step: Step) -> tuple[list[str], list[str]]:
+    """The names that a step reads, and those whose normal scores it needs."""
+    drawn = [inner.name for inner in step.path if isinstance(inner, Random)] if isinstance(step, Titration) else []
+    scores = list(dict.fromkeys(other for own in drawn for other in program.groups.get(own, [own])))
+    correlating = [used for pair in program.correlations for used in pair.uses if drawn]
+    return list(dict.fromkeys([*step.uses, *correlating])), scores + [min(step.names)] * isinstance(step, Patients)
 
 
 def run_step(

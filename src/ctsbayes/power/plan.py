@@ -27,13 +27,21 @@ _LEAST_REPLICATES = 8  # Enough to tell the spread of power from simulation nois
 class Plan:
     """`coordinates` lists the uncertain parameters of every scenario, so that all points share random numbers."""
 
-    def __init__(self, point: Point, coordinates: Sequence[str], method: str | None = None) -> None:
+    def __init__(
+        self,
+        point: Point,
+        coordinates: Sequence[str],
+        method: str | None = None,
+        sizes: Mapping[str, int] | None = None,
+    ) -> None:
         self.point, self.coordinates = point, tuple(coordinates)
         self.settings, self.compute = point.settings, point.compute
         self.method = method or self.compute.method
         self.priors: Priors = read_priors(point.variant)
         self.programs: dict[str, Program] = {p.arm.name: p for p in read_programs(point.variant)}
-        self.sizes = {name: whole(p.arm.n, self.settings, 1, limits.ARM_SIZE) for name, p in self.programs.items()}
+        self.sizes = dict(sizes or {}) or {
+            name: whole(p.arm.n, self.settings, 1, limits.ARM_SIZE) for name, p in self.programs.items()
+        }
         self.trial = VirtualTrial(self.programs, self.sizes, self.settings)
         self.estimates = self.priors.estimates(self.settings)
         section = point.variant.sections["analyses"]
@@ -74,8 +82,10 @@ class Plan:
         return self.method == "simulation" or bool(obstacle) or (self.method == "auto" and awkward)
 
     def check_simulable(self) -> None:
-        for program in self.programs.values():
-            whole(program.arm.n, self.settings, 1, limits.SIMULATED_SUBJECTS)
+        for name, n in self.sizes.items():
+            if n > limits.SIMULATED_SUBJECTS:
+                problem = f"n is {n:,}, and the limit for a simulated arm is {limits.SIMULATED_SUBJECTS:,}. Lower it."
+                raise self.programs[name].arm.n.error(problem)
         if (size := self.trial.values_per_trial) > limits.TRIAL_ROWS:
             raise self.point.variant.sections["design"].error(
                 f"one trial has {size:,} rows of data, and the limit is {limits.TRIAL_ROWS:,}. Make it smaller."

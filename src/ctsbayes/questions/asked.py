@@ -34,4 +34,10 @@ def read_questions(plan: Plan, index: int) -> list[Question]:
         from ctsbayes.questions.sample_size import SampleSize
 
         questions.append(SampleSize(plan, index, sections["sample_size"]))
+    if questions and not plan.analyses:
+        raise sections["analyses"].error("sensitivity, next_study and sample_size are about power. Add 'analyses'.")
+    if sections["optimize"].value is not None:
+        from ctsbayes.questions.optimize import Optimize
+
+        questions.append(Optimize(plan, index, sections["optimize"]))
     return questions

@@ -32,6 +32,7 @@ class Question(ABC):
 
     def __init__(self, plan: Plan, index: int) -> None:
         self.plan, self.index = plan, index
+        self.cautions: list[str] = []
 
     @property
     @abstractmethod

@@ -23,7 +23,7 @@ from ctsbayes.study.spec import Spec
 
 def plans_to_run(spec: Spec) -> list[Plan]:
     plans = make_plans(spec.points)
-    if not all(plan.analyses for plan in plans):
+    if not all(plan.analyses or plan.point.variant.sections["optimize"].value for plan in plans):
         raise spec.section("analyses").error("there is nothing to run. Add 'analyses', with a method and an endpoint.")
     stored = max(plan.draws for plan in plans) * sum(len(plan.analyses) for plan in plans)
     if stored > limits.STORED_VALUES:
@@ -54,7 +54,7 @@ def _share_equal_draws(truths: Values, earlier: Sequence[Assured]) -> Values:
 def run_study(spec: Spec, workers: Workers) -> Results:
     plans, findings = plans_to_run(spec), Findings()
     questions = questions_of(plans)
-    for message in cautions(spec, plans):
+    for message in [*cautions(spec, plans), *(message for question in questions for message in question.cautions)]:
         findings.warn(message)
     assured: list[Assured] = []
     for index, plan in workers.each("Power", list(enumerate(plans))):

@@ -22,6 +22,7 @@ VARIANT_KEYS: Keys = {
     "sensitivity": "which uncertainty matters.",
     "next_study": "which learning study to run first.",
     "sample_size": "how large the trial must be.",
+    "optimize": "the best doses, times or allocation.",
     "compute": "how the answer is computed.",
 }
 

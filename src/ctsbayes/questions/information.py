@@ -1,0 +1,148 @@
+"""The first-order information matrix of one subject, in its reduced form.
+
+The model is linearised at zero random effects, which makes a subject's observations normal with mean f and covariance
+V = J J', where J holds their slopes in each standard score. A binary or count variable enters through its own mean
+and variance, which gives the usual information of a generalised linear model. A parameter that moves f contributes
+f' V^-1 f', and any other contributes tr(V^-1 V' V^-1 V') / 2.
+
+Arrays have the axes (parameter, score, design, draw, subject, period, time).
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ctsbayes.arrays import Floats, Value, Values
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.language.duals import Dual, apply, by_differences, differentiate, plain, split
+from ctsbayes.language.families import LogNormal, Normal
+from ctsbayes.language.joint import loadings
+from ctsbayes.language.laws import assemble, bind, value_at_score
+from ctsbayes.language.model import Assignment, Random
+from ctsbayes.power.opaque import arguments_of, run_step
+from ctsbayes.priors.joint import Priors
+from ctsbayes.priors.stated import Computed
+from ctsbayes.trial.program import DROPOUT, Program
+from ctsbayes.trial.steps import Patients, Simulated
+from ctsbayes.trial.subjects import outside_values
+
+_PARAMETERS, _SCORES = 1, 2  # The orders of the two kinds of slope.
+
+
+def with_slopes(priors: Priors, values: Values, estimated: Sequence[str]) -> dict[str, Any]:
+    """The settings and parameters, with a direction for each estimated one. Expressions of those follow them."""
+    directions = np.eye(len(estimated)).reshape(len(estimated), -1, 1, 1, 1, 1, 1, 1)
+    duals = {
+        **values,
+        **{name: Dual(_PARAMETERS, values[name], d) for name, d in zip(estimated, directions, strict=True)},
+    }
+    for prior in priors.lines:
+        if isinstance(prior, Computed) and prior.names[0] not in estimated:
+            duals[prior.names[0]] = differentiate(prior.formula.tree, duals)
+    return duals
+
+
+class _Linearised:
+    def __init__(self, program: Program, values: Values, endpoint: str) -> None:
+        self.program, self.values = program, outside_values(program, values)
+        self.steps = program.needed_for([endpoint])
+        for step in self.steps:
+            if isinstance(step, Patients | Simulated) or (isinstance(step, Random) and step.law.family == "mixture"):
+                raise StudyError(
+                    f"{quoted(step.names[0])} has no derivative, so there is no information matrix. Describe it by a "
+                    "smooth distribution, or use 'criterion: assurance'.",
+                    step.at,
+                )
+        drawn = [step.name for step in self.steps if isinstance(step, Random)]
+        shapes = {other: (1, 1, 1) for name in drawn for other in program.groups.get(name, [name])}
+        sizes = [int(np.prod(shape)) for shape in shapes.values()]
+        self.count = max(sum(sizes), 1)
+        blocks = np.split(np.eye(self.count), np.cumsum(sizes), axis=1)
+        self.scores = {
+            name: Dual(_SCORES, np.zeros(shape), block.reshape(-1, 1, 1, *shape))
+            for (name, shape), block in zip(shapes.items(), blocks, strict=False)
+        }
+
+    def _score(self, name: str) -> Any:
+        if (group := self.program.groups.get(name)) is None:
+            return self.scores[name]
+        pairs = self.program.correlations
+        uses = list(dict.fromkeys(used for pair in pairs for used in pair.uses))
+
+        def weight(other: str, *args: Value) -> Value:
+            return loadings(group, pairs, dict(zip(uses, args, strict=True)))[name].get(other, 0.0)
+
+        args = [self.values[used] for used in uses]
+        return sum(self.scores[other] * by_differences(partial(weight, other), *args) for other in group)
+
+    def _random(self, step: Random) -> Any:
+        bind(step.law, {name: plain(self.values[name]) for name in step.uses}, step.name, step.at)
+        args = {tree: differentiate(tree, self.values) for tree in step.law.trees}
+        distribution, score = assemble(step.law, args.__getitem__), self._score(step.name)
+        if isinstance(distribution, Normal):
+            return distribution.mean + distribution.sd * score
+        if isinstance(distribution, LogNormal):
+            return apply("exp", distribution.meanlog + distribution.sdlog * score)
+        if (moments := distribution.moments()) is not None:
+            return moments[0] + apply("sqrt", moments[1]) * score
+        return by_differences(partial(value_at_score, step.law, list(args)), *args.values(), score)
+
+    def run(self) -> Values:
+        for step in self.steps:
+            if isinstance(step, Assignment):
+                self.values[step.name] = differentiate(step.tree, self.values)
+            elif isinstance(step, Random):
+                self.values[step.name] = self._random(step)
+            else:
+                inputs, scores = arguments_of(self.program, step)
+                args = [*(self.values[name] for name in inputs), *(self.scores[name] for name in scores)]
+                for name in step.names:
+                    self.values[name] = by_differences(
+                        partial(run_step, self.program, step, name, inputs, scores), *args
+                    )
+        return self.values
+
+
+def _completing(program: Program, values: Values) -> Value:
+    """The chance that the typical subject gives data."""
+    if DROPOUT not in program.variables:
+        return 1.0
+    typical = _Linearised(program, {name: plain(value) for name, value in values.items()}, DROPOUT).run()[DROPOUT]
+    return 1 - np.array(plain(typical), ndmin=5)[..., 0, 0, 0, None, None]
+
+
+def subject_information(program: Program, values: Values, endpoint: str, count: int) -> tuple[Floats, Floats]:
+    """What the mean and the variance each say of `count` parameters, shaped (design, draw, parameter, parameter)."""
+    with np.errstate(all="ignore"):
+        model = _Linearised(program, values, endpoint)
+        mean, noise = split(model.run()[endpoint], _SCORES)
+        parts = [0.0 if part is None else part for dual in (mean, noise) for part in split(dual, _PARAMETERS)]
+        *batch, _, periods, times = np.broadcast_shapes((1, 1, 1, 1, 1), *(np.shape(part)[-5:] for part in parts))
+
+        def shaped(part: Value, *front: int) -> Floats:
+            spread = np.broadcast_to(part, (*front, *batch, 1, periods, times)).reshape(*front, *batch, -1)
+            return np.moveaxis(spread, (0, 1), (2, 4))  # To (design, draw, parameter, observation, score).
+
+        gradient, loading, change = (
+            shaped(parts[1], count, 1)[..., 0],
+            shaped(parts[2], 1, model.count),
+            shaped(parts[3], count, model.count),
+        )
+        covariance = (loading @ loading.swapaxes(-1, -2))[:, :, 0]
+        # An observation with no variance and no slope, as before any dose, says nothing. It must not stop the rest.
+        empty = (np.einsum("...ii->...i", covariance) == 0) & ~np.any(gradient, axis=2)
+        covariance = covariance + empty[..., None] * np.eye(periods * times)
+        sound = np.isfinite(covariance).all(axis=(-1, -2)) & np.isfinite(gradient).all(axis=(-1, -2))
+        scale = np.sqrt(np.einsum("...ii->...i", covariance))
+        correlation = np.nan_to_num(covariance / scale[..., None] / scale[..., None, :])
+        sizes, axes = np.linalg.eigh(correlation)
+        whiten = (
+            axes / np.sqrt(np.where(sound & (sizes[..., 0] > 1e-13), 1.0, np.nan)[..., None] * sizes)[..., None, :]
+        ) / scale[..., None]
+        slopes = gradient @ whiten
+        half = whiten[:, :, None].swapaxes(-1, -2) @ change @ loading.swapaxes(-1, -2) @ whiten[:, :, None]
+        spreads = (half + half.swapaxes(-1, -2)).reshape(*batch, count, -1)
+        share = _completing(program, values)
+        return share * slopes @ slopes.swapaxes(-1, -2), share * spreads @ spreads.swapaxes(-1, -2) / 2
