@@ -5,7 +5,6 @@ from functools import reduce
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 
 from ctsbayes.arrays import Value, Values
 from ctsbayes.language.functions import ALL, evaluate
@@ -67,6 +66,16 @@ def _reaches_limits(value: Value) -> bool:
     return bool(np.any((value == 0) | ~np.isfinite(value)))
 
 
+def _stand_in(x: Value) -> Value:
+    """A step function with the same limits: it keeps 0, 1, infinity, NaN, the sign, and the side of 1."""
+    if isinstance(x, pt.TensorConstant):
+        return x
+    size, result = pt.abs(x), tensor(np.nan)
+    for test, value in ((size < 1, 0.5), (size > 1, 2), (pt.eq(size, 1), 1), (pt.eq(x, 0), 0), (pt.isinf(x), np.inf)):
+        result = pt.switch(test, tensor(value), result)
+    return pt.switch(x < 0, -result, result)
+
+
 def _at_limits(function: str, args: Sequence[Value]) -> Value:
     """The same value, with no slope where an argument is at a limit, as at a dose of 0. There it would be NaN."""
     operation, singular = _OPERATIONS[function], _STEEP[function]
@@ -74,7 +83,7 @@ def _at_limits(function: str, args: Sequence[Value]) -> Value:
     if singular is not None:
         limit |= pt.eq(args[singular], 0)
     inside = operation(*(pt.switch(limit, 0.5, arg) for arg in args))
-    return pt.switch(limit, disconnected_grad(operation(*args)), inside)
+    return pt.switch(limit, operation(*map(_stand_in, args)), inside)
 
 
 def apply(function: str, *args: Value) -> Value:
