@@ -14,6 +14,7 @@ from ctsbayes.power.simulation import Job, noise_of, simulate
 from ctsbayes.power.tally import ArmTotals, arm_totals
 from ctsbayes.power.workers import Workers
 from ctsbayes.questions.base import Assured
+from ctsbayes.questions.dose_finding import record_dose_finding
 from ctsbayes.questions.mixing import LEAST_REPLICATES
 from ctsbayes.questions.results import Findings, Row
 from ctsbayes.questions.summary import parameter_rows, power_shares, summary_row
@@ -21,7 +22,6 @@ from ctsbayes.trial.virtual import VirtualTrial
 
 _NOTABLE_ERROR = 0.002  # In power. Below this, an integration error cannot change a printed percentage by much.
 _NOTABLE_FAILURES = 0.05
-_SAMPLED_POINTS = 24
 
 
 def assure(plan: Plan, workers: Workers, detailed: bool = False) -> Assured:
@@ -87,9 +87,7 @@ def record_assurance(plan: Plan, index: int, assured: Assured, findings: Finding
         findings.add("summary", point.labels, row)
         shares = {f"bin{i}": share for i, share in enumerate(power_shares(powers))}
         findings.detail("power", index, {"analysis": name, **shares})
-        if powers.sample and index < _SAMPLED_POINTS:
-            outputs = {output: values.tolist() for output, values in powers.sample.items()}
-            findings.detail("sample", index, {"analysis": name, "method": analysis.method_name, "outputs": outputs})
+        record_dose_finding(plan, index, analysis, assured, findings)
         for message, figure in _warnings(plan, analysis, row):
             findings.warn(message, " at ".join(filter(None, [figure, str(point)])) if figure else "")
     for row in parameter_rows(plan, assured.truths):

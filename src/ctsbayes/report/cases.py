@@ -16,7 +16,7 @@ def table_records(results: Results, table: str) -> list[Record]:
     frame, points = results.tables[table], results.about["points"]
     names = [name for axis in results.about["axes"] for name in axis["names"] if name in points[0]["labels"]]
     index_of = {tuple(point["labels"][name] for name in names): index for index, point in enumerate(points)}
-    several = frame["analysis"].nunique() > 1
+    several = "analysis" in frame and frame["analysis"].nunique() > 1
     records = []
     for row in frame.to_dict("records"):
         index = index_of[tuple(row.values())[: len(names)]]  # By position: a label's column may have been renamed.

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from ctsbayes.questions.results import Results
+from ctsbayes.report.design_section import optimum_answers
+from ctsbayes.report.dose_section import dose_answers
 from ctsbayes.report.next_study_section import next_study_answers
 from ctsbayes.report.numbers import count, percent, points, share
 from ctsbayes.report.sample_size_section import sample_size_answers
@@ -83,6 +85,8 @@ def answers(results: Results) -> Iterator[str]:
         yield f"{name}: {text}" if len(grouped) > 1 else text
     if len(grouped) > _MOST_SPELLED_OUT:
         yield f"The summary table has {count(len(grouped) - _MOST_SPELLED_OUT, 'more analysis', 'more analyses')}."
+    yield from dose_answers(results)
+    yield from optimum_answers(results)
     yield from sample_size_answers(results)
     yield from sensitivity_answers(results)
     yield from next_study_answers(results)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 from ctsbayes.questions.results import Results
+from ctsbayes.report.design_section import optimum_blocks
+from ctsbayes.report.dose_section import dose_blocks
 from ctsbayes.report.evidence_section import evidence_blocks
 from ctsbayes.report.headline import Record, answers, assurance_of, shown, summary_records
 from ctsbayes.report.next_study_section import next_study_blocks
@@ -30,6 +32,8 @@ def run_page(results: Results) -> Page:
     records = summary_records(results)
     sections = {
         "Chance of success": power_blocks(results, records),
+        "Finding the dose": dose_blocks(results, records),
+        "The optimal design": optimum_blocks(results),
         "How large the trial must be": sample_size_blocks(results),
         "Which uncertainty matters": sensitivity_blocks(results),
         "Which study to run next": next_study_blocks(results),
