@@ -63,6 +63,7 @@ class ArmMoments(NamedTuple):
     n: Value
     mean: Value
     variance: Value
+    predictor: float = 0.0  # The arm's value of the formula's predictor, if it has one.
 
 
 class PowerFormula(ABC):
@@ -71,6 +72,7 @@ class PowerFormula(ABC):
     arms: tuple[str, ...]
     least_n: ClassVar[int] = 1
     obstacle = ""  # An option that the formula does not cover.
+    predictor: Formula | None = None  # An expression that the design fixes in each arm, such as the dose.
 
     @property
     @abstractmethod

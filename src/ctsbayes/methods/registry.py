@@ -16,6 +16,7 @@ BUILT_IN = {
     "regression": "regression:Regression",
     "anova": "anova:Anova",
     "dose_response": "dose_response:DoseResponse",
+    "mcp_mod": "mcp_mod:McpMod",
 }
 
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ctsbayes.arrays import Value, Values
-from ctsbayes.errors import quoted
-from ctsbayes.language.functions import has_nan
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.language.functions import evaluate, has_nan
+from ctsbayes.language.model import Assignment
 from ctsbayes.language.tree import Name, Node
 from ctsbayes.methods.base import ArmMoments, PowerFormula
 from ctsbayes.power.analysis import Analysis
@@ -17,6 +18,7 @@ from ctsbayes.power.plan import Plan
 from ctsbayes.power.quadrature import Effort
 from ctsbayes.power.scaled import Moments, aligned
 from ctsbayes.trial.program import DROPOUT
+from ctsbayes.trial.subjects import outside_values
 
 
 class Care(NamedTuple):
@@ -47,6 +49,27 @@ def _completers(plan: Plan, arm: str, formula: PowerFormula, values: Values, fin
     return np.maximum(n * (1 - endpoint_moments(program, Name(DROPOUT), values, finder).mean), formula.least_n)
 
 
+def _predictor(plan: Plan, arm: str, formula: PowerFormula, values: Values) -> float:
+    """The value that all the arm's subjects share at every draw."""
+    if (predictor := formula.predictor) is None:
+        return 0.0
+    program = plan.programs[arm]
+    known = dict(outside_values(program, values))
+    for step in program.needed_for(predictor.names):
+        if not isinstance(step, Assignment) or any(name not in known for name in step.uses):
+            break
+        known[step.name] = evaluate(step.tree, known)
+    else:
+        found = np.unique(evaluate(predictor.tree, known))
+        if found.size == 1 and np.isfinite(found[0]):
+            return float(found[0])
+    raise StudyError(
+        f"the predictor {quoted(predictor.text)} must be one finite number that the design fixes for the arm "
+        f"{quoted(arm)}. Use the arm's dose, or the method dose_response for an exposure.",
+        predictor.at,
+    )
+
+
 def approximate(plan: Plan, analyses: Sequence[Analysis], values: Values, finder: MomentFinder) -> dict[str, Value]:
     """Each analysis's power, broadcast over the arrays in `values`, which holds the settings and parameters."""
     known: dict[tuple[str, Node], Moments] = {}
@@ -60,7 +83,12 @@ def approximate(plan: Plan, analyses: Sequence[Analysis], values: Values, finder
         with np.errstate(all="ignore"):
             moments = aligned([known[arm, formula.measure] for arm in formula.arms])
             arms = [
-                ArmMoments(_completers(plan, a, formula, values, finder), m.mean, m.variance)
+                ArmMoments(
+                    _completers(plan, a, formula, values, finder),
+                    m.mean,
+                    m.variance,
+                    _predictor(plan, a, formula, values),
+                )
                 for a, m in zip(formula.arms, moments, strict=True)
             ]
             power = formula.power(arms, np.exp(np.minimum(-moments[0].shift, 340.0)))
