@@ -34,6 +34,19 @@ def summing_kernel(function: Kernel) -> Kernel:
     return _jit(function, {"contract", "reassoc", "nsz"})
 
 
+def pointer_kernel(signature: Any) -> Callable[[Kernel], Any]:
+    """A function that other kernels call through its `address`."""
+
+    def compile_it(function: Kernel) -> Any:
+        options = {"error_model": "numpy", "fastmath": {"contract"}}
+        try:
+            return numba.cfunc(signature, cache=True, **options)(function)
+        except RuntimeError:
+            return numba.cfunc(signature, **options)(function)
+
+    return compile_it
+
+
 def _bit_cast(source: Any, target: Any) -> Kernel:
     def typed(context: Any, value: Any) -> Any:
         return target(source), lambda c, builder, _, args: builder.bitcast(args[0], c.get_value_type(target))

@@ -17,3 +17,7 @@ TRIAL_ROWS = 10_000_000  # Subjects times periods times sampling times, in one s
 TRIALS = 10**10  # Draws times replicates, at one point.
 KEPT_VALUES = 50_000_000
 TABLE_ROWS = 20_000_000  # Of trials.csv.
+DOSES = 10_000  # In one doses(...).
+TIMES = 5_000
+PERIODS = 50
+COMPARTMENTS = 60

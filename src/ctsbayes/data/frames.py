@@ -16,7 +16,11 @@ def to_frame(data: Trials, only_kept: bool = False, first_trial: int = 1) -> pd.
         "subject": subject + 1,
     }
     columns = {name: np.broadcast_to(column, shape).ravel() for name, column in data.columns.items()}
-    places = {new: columns.pop(old) for old, new in (("period", "period"), ("t", "time")) if old in columns}
+    places = {
+        new: columns.pop(old)
+        for old, new in (("period", "period"), ("t", "time"))
+        if old in columns and old in data.places
+    }
     rows = np.ones(trial.size, bool)
     for place in places.values():  # An arm may have fewer periods or times than the others.
         rows &= ~np.isnan(place)

@@ -45,6 +45,7 @@ class Trials:
     settings: Values = field(default_factory=dict)
     kept: Flags | None = None
     inputs: tuple[str, ...] = ()  # The columns that the design sets, which are known even for a dropout.
+    places: tuple[str, ...] = ("period", "t")  # Which of these columns, if present, say where a row lies.
 
     def _evaluate(self, formula: Formula) -> tuple[Floats, list[Flags]]:
         """The values, and masks of where its inputs are present."""

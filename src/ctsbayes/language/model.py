@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,8 @@ from ctsbayes.language.joint import Correlation, read_multivariate
 from ctsbayes.language.laws import DISTRIBUTIONS, Law, read_law
 from ctsbayes.language.order import in_order
 from ctsbayes.language.parser import Token, is_name, parse_tokens, tokenise
-from ctsbayes.language.tree import Call, Name, Node, Text, Vector, names_in
+from ctsbayes.language.timed import State, Summary, lift_summaries
+from ctsbayes.language.tree import Call, Name, Node, Number, Text, Vector, names_in
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Random:
     name: str
     law: Law
     at: Location
+    level: str | None = None  # "subject", "period" or "time", if the line ends in `per ...`.
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -60,7 +62,14 @@ class Resample:
     uses = ()
 
 
-Statement = Assignment | Random | Resample
+@dataclass(frozen=True)
+class _Initial:
+    name: str
+    tree: Node
+    at: Location
+
+
+Statement = Assignment | Random | Resample | State | Summary
 
 
 @dataclass(frozen=True)
@@ -80,7 +89,11 @@ class Model:
     def free(self) -> dict[str, Location]:
         """The names that must come from outside, each with a place where it is used."""
         users: list[Statement | Correlation] = [*self.statements, *self.correlations]
-        return {name: user.at for user in reversed(users) for name in user.uses if name not in self.variables}
+        uses = [
+            (user.at, (*names_in(user.rate), *names_in(user.initial)) if isinstance(user, State) else user.uses)
+            for user in users
+        ]
+        return {name: at for at, names in reversed(uses) for name in names if name not in self.variables}
 
 
 def _logical_lines(text: str, start: Location) -> Iterator[tuple[list[Token], str, Location]]:
@@ -123,10 +136,38 @@ def _names(targets: Sequence[Node], text: str, at: Location) -> list[str]:
     return names
 
 
-def _statement(tokens: list[Token], text: str, at: Location) -> Sequence[Statement | Correlation]:
+def _level(tokens: list[Token], sign: str, at: Location) -> tuple[list[Token], str | None]:
+    """Take `per subject`, `per period` or `per time` off the end of a line."""
+    if len(tokens) < 3 or tokens[-2] != Token("name", "per") or tokens[-1].kind != "name":
+        return tokens, None
+    if sign != "~" or tokens[-1].text not in ("subject", "period", "time"):
+        raise StudyError("only a '~' line can end in 'per', followed by subject, period or time.", at)
+    return tokens[:-2], tokens[-1].text
+
+
+def _of_compartment(left: Node, tree: Node, at: Location) -> State | _Initial | None:
+    """`d/dt(A) = ...` or `A(0) = ...`."""
+    match left:
+        case Call("/", (Name("d"), Call("dt", (Name(name),), ()))) if is_name(name):
+            check_calls(tree, at, DISTRIBUTIONS)
+            return State(name, tree, at)
+        case Call(name, (Number(0.0),), ()) if is_name(name):
+            check_calls(tree, at, DISTRIBUTIONS)
+            return _Initial(name, tree, at)
+        case Call("/", (Name(name), Name("dt"))):
+            raise StudyError(f"write a differential equation as 'd/dt({name.removeprefix('d')}) = ...'.", at)
+    return None
+
+
+def _statement(
+    tokens: list[Token], text: str, at: Location, summaries: list[Summary]
+) -> Sequence[Statement | Correlation | _Initial]:
     left, sign, right = _split(tokens, text, at)
-    targets, tree = _targets(left, text, at), parse_tokens(right, text, at)
+    right, level = _level(right, sign, at)
+    targets, tree = _targets(left, text, at), lift_summaries(parse_tokens(right, text, at), at, summaries)
     first = targets[0]
+    if sign == "=" and len(targets) == 1 and (found := _of_compartment(first, tree, at)):
+        return [found]
     if sign == "=" and len(targets) == 1 and isinstance(first, Call) and first.function == "cor":
         pair = _names(first.args, text, at)
         if len(set(pair)) != 2 or len(pair) != 2:
@@ -136,15 +177,17 @@ def _statement(tokens: list[Token], text: str, at: Location) -> Sequence[Stateme
     names = _names(targets, text, at)
     if sign == "~" and isinstance(tree, Call) and tree.function == "multivariate_normal":
         laws, correlations = read_multivariate(names, tree, at)
-        return [*(Random(name, law, at) for name, law in zip(names, laws, strict=True)), *correlations]
+        return [*(Random(name, law, at, level) for name, law in zip(names, laws, strict=True)), *correlations]
     if sign == "~" and isinstance(tree, Call) and tree.function == "resample":
+        if level not in (None, "subject"):
+            raise StudyError("resample(...) gives each subject one row, so it cannot be drawn more often.", at)
         if len(tree.args) != 1 or tree.keywords or not isinstance(tree.args[0], Text):
             raise StudyError('resample(...) takes the name of a file in quotes, as in resample("patients.csv").', at)
         return [Resample(tuple(names), tree.args[0].value, at)]
     if len(names) > 1:
         raise StudyError(f"{quoted(text)} gives one value to several names. Put each on a line of its own.", at)
     if sign == "~":
-        return [Random(names[0], read_law(tree, at, ["multivariate_normal", "resample"]), at)]
+        return [Random(names[0], read_law(tree, at, ["multivariate_normal", "resample"]), at, level)]
     check_calls(tree, at, DISTRIBUTIONS)
     return [Assignment(names[0], tree, at)]
 
@@ -168,16 +211,32 @@ def _check_correlations(model: Model) -> None:
             )
 
 
+def _with_initial_values(parts: Sequence[Statement | _Initial]) -> list[Statement]:
+    states, initial = [part for part in parts if isinstance(part, State)], {}
+    if len(states) > limits.COMPARTMENTS:
+        raise StudyError(f"the limit is {limits.COMPARTMENTS} compartments. Simplify the model.", states[-1].at)
+    for part in (part for part in parts if isinstance(part, _Initial)):
+        if part.name not in (names := [state.name for state in states]):
+            mend = suggestion(part.name, names, "compartments")
+            raise StudyError(f"{quoted(part.name)} has an initial value, but no d/dt({part.name}). {mend}", part.at)
+        if part.name in initial:
+            raise StudyError(f"{quoted(part.name)} has two initial values. Keep one.", part.at)
+        initial[part.name] = part.tree
+    kept = [part for part in parts if not isinstance(part, _Initial)]
+    return [replace(p, initial=initial[p.name]) if isinstance(p, State) and p.name in initial else p for p in kept]
+
+
 def read_model(pieces: Sequence[tuple[str, Location]]) -> Model:
     """Join pieces of model text, each given with the place of its first line."""
-    parts: list[Statement | Correlation] = []
+    parts: list[Statement | Correlation | _Initial] = []
+    summaries: list[Summary] = []
     for text, start in pieces:
         for count, line in enumerate(_logical_lines(text, start)):
             if count >= limits.MODEL_STATEMENTS:
                 raise StudyError(f"a model has at most {limits.MODEL_STATEMENTS} statements. Shorten it.", line[2])
-            parts += _statement(*line)
+            parts += _statement(*line, summaries)
     model = Model(
-        in_order([part for part in parts if not isinstance(part, Correlation)]),
+        in_order([*_with_initial_values([part for part in parts if not isinstance(part, Correlation)]), *summaries]),
         tuple(part for part in parts if isinstance(part, Correlation)),
         "\n".join(text.strip("\n") for text, _ in pieces),
     )

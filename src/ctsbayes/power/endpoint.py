@@ -15,19 +15,22 @@ from ctsbayes.language.functions import evaluate, has_nan
 from ctsbayes.language.joint import loadings
 from ctsbayes.language.laws import Law, require
 from ctsbayes.language.model import Assignment, Random
+from ctsbayes.language.timed import TIME, Summary
 from ctsbayes.language.tree import Call, Name, Node, Number, call, names_in
 from ctsbayes.power import forms
 from ctsbayes.power.forms import Drawn, Exp, Form, Linear, Opaque, Score
 from ctsbayes.power.integrand import Integrand
 from ctsbayes.power.moments import MomentFinder
-from ctsbayes.power.opaque import arguments_of, run_step
+from ctsbayes.power.opaque import arguments_of, run_step_once
 from ctsbayes.power.rules import lattice
 from ctsbayes.power.scaled import Moments, mixed
 from ctsbayes.streams import generator
 from ctsbayes.trial.noise import PlainNoise
 from ctsbayes.trial.program import Program
-from ctsbayes.trial.steps import Patients, Step, Titration
+from ctsbayes.trial.samples import at_sampling_time
+from ctsbayes.trial.steps import Axis, Patients, Step, Titration
 from ctsbayes.trial.subjects import Subjects, outside_values
+from ctsbayes.trial.timing import Varies
 
 _MOST_SUBGROUPS = 32
 
@@ -43,20 +46,42 @@ def _identity(step: Step) -> str:
 class _Translator:
     """An arm's statements as forms. `chosen` replaces some variables' laws, to describe one subgroup."""
 
-    def __init__(self, program: Program, values: Values, chosen: Mapping[str, Law]) -> None:
+    def __init__(self, program: Program, values: Values, chosen: Mapping[str, Law], time: float | None = None) -> None:
         self.program, self.values, self.chosen = program, values, chosen
         self.known: dict[Node, Form] = {}
         self.scores: dict[str, Form] = {}
+        self.time = time
+        self.samples: dict[float, _Translator] = {}
 
     def endpoint(self, tree: Node) -> Form:
-        for statement in self.program.needed_for(names_in(tree)):
-            if isinstance(statement, Assignment):
-                self.known[Name(statement.name)] = self.form(statement.tree)
-            elif isinstance(statement, Random):
-                self.known[Name(statement.name)] = self._random(statement)
+        """At the sampling time `self.time`, or with none, leaving aside what varies with time."""
+        for step in self.program.needed_for(names_in(tree)):
+            if Name(step.names[0]) in self.known or (self.time is None and self.program.by_time(step.names[0])):
+                continue
+            if isinstance(step, Assignment):
+                self.known[Name(step.name)] = self.form(step.tree)
+            elif isinstance(step, Random):
+                self.known[Name(step.name)] = self._random(step)
+            elif isinstance(step, Axis):
+                self.known[Name(step.name)] = Linear(self.time if step.name == TIME else 1.0)
+            elif isinstance(step, Summary):
+                self.known[Name(step.name)] = self._observed(step)
             else:
-                self.known |= {Name(name): self._opaque(statement, name) for name in statement.names}
+                self.known |= {Name(name): self._opaque(step, name) for name in step.names}
         return self.form(tree)
+
+    def _observed(self, step: Summary) -> Form:
+        """The same subject at one sampling time, with measurement errors of its own."""
+        time, clock = forms.constant_value(self.form(step.times[0])), self.program.variables[TIME]
+        if time is None or np.size(time) != 1 or not isinstance(clock, Axis):
+            raise StudyError("a sampling time that varies needs simulation. Set compute.method to simulation.", step.at)
+        at_sampling_time(step, time, clock.run(self.values))
+        if (key := float(np.ravel(time)[0])) not in self.samples:
+            self.samples[key] = _Translator(self.program, self.values, self.chosen, key)
+        sample = self.samples[key]
+        sample.scores = self.scores
+        sample.known |= {tree: form for tree, form in self.known.items() if self.time is None}
+        return sample.endpoint(step.tree)
 
     def form(self, tree: Node) -> Form:
         if tree not in self.known:
@@ -68,13 +93,16 @@ class _Translator:
 
     def _score(self, name: str) -> Form:
         group = self.program.groups.get(name)
+        when = f" at {self.time}" * (Varies.TIME in self.program.drawn[name])
         weights = loadings(group, self.program.correlations, self.values)[name] if group else {name: 1.0}
-        return forms.linear(0.0, {self.scores.setdefault(key, Score(key)): weight for key, weight in weights.items()})
+        return forms.linear(
+            0.0, {self.scores.setdefault(f"{key}{when}", Score(key)): weight for key, weight in weights.items()}
+        )
 
     def _opaque(self, step: Step, name: str) -> Form:
         inputs, scores = arguments_of(self.program, step)
         args = [self.form(Name(used)) for used in inputs] + [self.scores.setdefault(key, Score(key)) for key in scores]
-        function = partial(run_step, self.program, step, name, inputs, scores)
+        function = partial(run_step_once, self.program, step, name, inputs, scores)
         if all(forms.constant_value(arg) is not None for arg in args):
             return Linear(function(*map(forms.constant_value, args)))
         smooth = not isinstance(step, Patients) and not (isinstance(step, Titration) and step.cap)
@@ -112,7 +140,11 @@ def _subgroups(program: Program, tree: Node) -> dict[str, list[tuple[Node, Law]]
     if any(isinstance(step, Titration) for step in program.statements):
         return found  # A titration draws its own variables, which could then be in another subgroup.
     for statement in program.needed_for(names_in(tree)):
-        if isinstance(statement, Random) and statement.name not in program.groups:
+        if (
+            isinstance(statement, Random)
+            and statement.name not in program.groups
+            and not program.by_time(statement.name)
+        ):
             law, cases = statement.law, []
             if law.family == "bernoulli" and tree != Name(statement.name):
                 cases = [
@@ -124,7 +156,7 @@ def _subgroups(program: Program, tree: Node) -> dict[str, list[tuple[Node, Law]]
             shared = not any(by_subject.intersection(names_in(weight)) for weight, _ in cases)
             if cases and shared and len(cases) * math.prod(map(len, found.values())) <= _MOST_SUBGROUPS:
                 found[statement.name] = cases
-        if not isinstance(statement, Assignment) or by_subject.intersection(statement.uses):
+        if not isinstance(statement, Assignment | Axis) or by_subject.intersection(statement.uses):
             by_subject.update(statement.names)
     return found
 

@@ -40,10 +40,24 @@ def arguments_of(program: Program, step: Step) -> tuple[list[str], list[str]]:
 def run_step(
     program: Program, step: Step, name: str, inputs: Sequence[str], scores: Sequence[str], *args: Value
 ) -> Value:
-    """`args` holds a value for each of `inputs` and then for each of `scores`."""
-    shape = np.broadcast_shapes(*map(np.shape, args))
-    flat = [np.broadcast_to(arg, shape).reshape(-1, 1, 1, 1) if np.ndim(arg) else arg for arg in args]
+    """`args` holds a value for each of `inputs` and then of `scores`. Their last three axes are a subject's."""
+    arrays = [np.array(arg, ndmin=3) for arg in args]
+    front = np.broadcast_shapes(*(array.shape[:-3] for array in arrays))
+    flat = [
+        a[None] if a.ndim == 3 else np.broadcast_to(a, (*front, *a.shape[-3:])).reshape(-1, *a.shape[-3:])
+        for a in arrays
+    ]
     noise = _GivenNoise(dict(zip(scores, flat[len(inputs) :], strict=True)))
     subjects = Subjects(program, {}, 1, noise, by_quantile=True)
     subjects.values.update(zip(inputs, flat, strict=False))
-    return np.broadcast_to(subjects.run(step)[name], (math.prod(shape), 1, 1, 1)).reshape(shape)
+    found = np.array(subjects.run(step)[name], ndmin=4)
+    return np.broadcast_to(found, (math.prod(front), *found.shape[1:])).reshape(*front, *found.shape[1:])
+
+
+def run_step_once(
+    program: Program, step: Step, name: str, inputs: Sequence[str], scores: Sequence[str], *args: Value
+) -> Value:
+    """As `run_step`, for arguments that have one value a subject, and no axes for that."""
+    return run_step(program, step, name, inputs, scores, *(np.asarray(arg)[..., None, None, None] for arg in args))[
+        ..., 0, 0, 0
+    ]

@@ -15,7 +15,8 @@ from ctsbayes.priors.points import uniforms
 from ctsbayes.streams import generator
 from ctsbayes.study.grid import Point
 from ctsbayes.study.options import whole
-from ctsbayes.trial.program import Program, read_programs
+from ctsbayes.trial.building import read_programs
+from ctsbayes.trial.program import Program
 from ctsbayes.trial.virtual import VirtualTrial
 
 # Each default gives assurance a standard error of about 0.005 at worst, and usually far less.
@@ -47,7 +48,10 @@ class Plan:
         section = point.variant.sections["analyses"]
         if section.entries() and not self.programs:
             raise section.error("analyses need a trial to analyse. Add 'design', with its 'arms'.")
-        scope = Scope(tuple(self.programs), self.trial.variables, self.settings)
+        for entries in (analysis.entries() for analysis in section.entries().values()):
+            for key in entries.keys() & {"endpoint", "predictor", "covariates", "where"}:
+                self.trial.check_sampled(entries[key])
+        scope = Scope(tuple(self.programs), self.trial.sampled, self.settings)
         self.analyses = read_analyses(section, self.settings, scope, self.priors.names)
         for analysis in self.analyses:
             self._check_arms(analysis)
@@ -63,7 +67,9 @@ class Plan:
             if isinstance(method, PowerFormula) and self.sizes[name] < method.least_n:
                 problem = f"{analysis.method_name} needs at least {method.least_n} subjects in the arm {quoted(name)}."
                 raise program.arm.n.error(f"{problem} Raise n.")
-            missing = [used for used in analysis.variables if used not in program.variables]
+            missing = [
+                used for used in analysis.variables if used not in program.variables and used not in program.arm.inputs
+            ]
             if missing and not method.open_outputs:
                 problem = f"the arm {quoted(name)} gives no {quoted(missing[0])}, which {quoted(analysis.name)} needs."
                 raise program.arm.item.error(f"{problem} Add it.")

@@ -37,7 +37,7 @@ def simulate_trials(spec: Spec, trials: int) -> pd.DataFrame:
             for start in range(0, trials, step):
                 numbers = np.arange(start, min(start + step, trials))
                 drawn = some_draws(truths, numbers % plan.draws)
-                data = plan.trial.run(drawn, numbers.size, noise_of(job, numbers), plan.trial.variables)
+                data = plan.trial.run(drawn, numbers.size, noise_of(job, numbers), plan.trial.sampled)
                 frame = to_frame(data, first_trial=start + 1)
                 true = {name: drawn[name][frame["trial"] - start - 1] for name in plan.uncertain if name not in frame}
                 front = {axis_column(name, [*frame.columns, *true]): label for name, label in plan.point.labels.items()}

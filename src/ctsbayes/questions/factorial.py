@@ -85,6 +85,7 @@ class Factorial(Question):
             return []
         variant = self.plan.point.variant
         fixed = [variant.sections["analyses"], *(arm.n for arm in variant.design.arms)]
+        fixed += [item for arm in variant.design.arms for item in arm.conduct.values()]
         words = {word for item in fixed for word in item.words()}
         words |= {name for prior in self.plan.priors.lines if not prior.broadcasts for name in prior.uses}
         names = [name for name in self.factors if not variant.settings.following([name]) & words]

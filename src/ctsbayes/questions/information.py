@@ -24,10 +24,12 @@ from ctsbayes.language.model import Assignment, Random
 from ctsbayes.power.opaque import arguments_of, run_step
 from ctsbayes.priors.joint import Priors
 from ctsbayes.priors.stated import Computed
+from ctsbayes.trial.course import TOLERANCE
 from ctsbayes.trial.program import DROPOUT, Program
-from ctsbayes.trial.steps import Patients, Simulated
+from ctsbayes.trial.steps import Axis, Patients, Simulated
 from ctsbayes.trial.subjects import outside_values
 
+_SOLVER_TOLERANCE = 1e-12  # Differences of solutions need far more digits than the solutions do.
 _PARAMETERS, _SCORES = 1, 2  # The orders of the two kinds of slope.
 
 
@@ -47,6 +49,7 @@ def with_slopes(priors: Priors, values: Values, estimated: Sequence[str]) -> dic
 class _Linearised:
     def __init__(self, program: Program, values: Values, endpoint: str) -> None:
         self.program, self.values = program, outside_values(program, values)
+        self.endpoint = endpoint
         self.steps = program.needed_for([endpoint])
         for step in self.steps:
             if isinstance(step, Patients | Simulated) or (isinstance(step, Random) and step.law.family == "mixture"):
@@ -56,7 +59,9 @@ class _Linearised:
                     step.at,
                 )
         drawn = [step.name for step in self.steps if isinstance(step, Random)]
-        shapes = {other: (1, 1, 1) for name in drawn for other in program.groups.get(name, [name])}
+        shapes = {
+            other: (1, *program.noise_shape(other)) for name in drawn for other in program.groups.get(name, [name])
+        }
         sizes = [int(np.prod(shape)) for shape in shapes.values()]
         self.count = max(sum(sizes), 1)
         blocks = np.split(np.eye(self.count), np.cumsum(sizes), axis=1)
@@ -90,15 +95,20 @@ class _Linearised:
         return by_differences(partial(value_at_score, step.law, list(args)), *args.values(), score)
 
     def run(self) -> Values:
+        wanted = {self.endpoint, *(name for step in self.steps for name in step.uses)}
         for step in self.steps:
             if isinstance(step, Assignment):
-                self.values[step.name] = differentiate(step.tree, self.values)
+                self.values[step.name] = (
+                    _SOLVER_TOLERANCE if step.name == TOLERANCE else differentiate(step.tree, self.values)
+                )
+            elif isinstance(step, Axis):
+                self.values[step.name] = step.run(self.values)
             elif isinstance(step, Random):
                 self.values[step.name] = self._random(step)
             else:
                 inputs, scores = arguments_of(self.program, step)
                 args = [*(self.values[name] for name in inputs), *(self.scores[name] for name in scores)]
-                for name in step.names:
+                for name in wanted.intersection(step.names):
                     self.values[name] = by_differences(
                         partial(run_step, self.program, step, name, inputs, scores), *args
                     )

@@ -23,7 +23,7 @@ from ctsbayes.questions.summary import varies
 from ctsbayes.study.design import DESIGN_KEYS, read_design
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options, whole
-from ctsbayes.trial.program import read_programs
+from ctsbayes.trial.building import read_programs
 from ctsbayes.trial.virtual import VirtualTrial
 
 NEXT_STUDY_KEYS: Keys = {
@@ -81,6 +81,7 @@ class NextStudy(Question):
         study = LearningStudy(
             VirtualTrial({p.arm.name: p for p in programs}, sizes, plan.settings), observe, plan.compute.seed
         )
+        study.trial.check_sampled(options["observe"])
         return Candidate(item.key, study, options.number("cost", 0.0, NOT_NEGATIVE))
 
     @property

@@ -17,6 +17,7 @@ from ctsbayes.questions.results import Findings, Row
 from ctsbayes.streams import generator
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options, number
+from ctsbayes.trial.program import LEAVES
 
 OPTIMIZE_KEYS: Keys = {
     "vary": "settings, each with its lowest and highest value.",
@@ -81,6 +82,13 @@ class Optimize(Question):
             raise options["analysis"].error("'analysis' goes with 'criterion: assurance'. Remove one of them.")
         shared = [name for name in plan.trial.variables if all(name in p.variables for p in plan.programs.values())]
         endpoint = options.choice("endpoint", shared)
+        plan.trial.check_sampled(options["endpoint"])
+        for program in plan.programs.values():
+            if program.misses_doses([endpoint]) or program.lloq or LEAVES in program.variables:
+                raise self.item.error(
+                    "the information matrix does not cover missed doses, lloq or dropout at a time. Remove them, or "
+                    "use 'criterion: assurance'."
+                )
         self.estimated = _names(options["estimate"], plan.priors.names, "parameters")
         if self.criterion in ("D", "ED") and "interest" in options:
             self.cautions.append(f"The criterion {self.criterion} ignores 'interest'. For that, use {self.criterion}s.")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ctsbayes import limits
 from ctsbayes.arrays import Values
+from ctsbayes.language.families import Domain
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import FRACTION, Options
 
@@ -13,6 +14,7 @@ COMPUTE_KEYS: Keys = {
     "replicates": "the number of trials simulated at each draw.",
     "seed": "the seed of all random numbers.",
     "workers": "the number of cores to use.",
+    "tolerance": "the relative tolerance of each step of the differential-equation solver (1e-6).",
     "target_power": "the power at which a trial counts as adequately powered.",
 }
 
@@ -30,6 +32,7 @@ class Compute:
     @classmethod
     def read(cls, item: Item, settings: Values) -> "Compute":
         options = Options(item, COMPUTE_KEYS, settings)
+        options.number("tolerance", 1e-6, Domain("between 1e-13 and 0.01", 1e-13, 0.01))
         return cls(
             method=options.choice("method", ("auto", "approximation", "simulation"), "auto"),
             draws=options.whole("draws", 0, 2, limits.DRAWS) or None,

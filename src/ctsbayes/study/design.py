@@ -6,17 +6,22 @@ from dataclasses import dataclass
 from ctsbayes.errors import quoted
 from ctsbayes.study.items import Item, Keys
 
-DESIGN_KEYS: Keys = {
-    "arms": "the arms by name, each with n and its inputs to the model.",
-    "dropout": "the chance that a subject gives no data.",
+OPTION_KEYS: Keys = {
+    "washout": "the time from a period's last dose or sample to the next period, if compartments carry over.",
+    "lloq": "for each sampled variable, the limit below which its samples are missing.",
 }
+_CONDUCT: Keys = {
+    "times": "the sampling times.",
+    "dropout": "the chance that a subject gives no data, or {time: expression}.",
+}
+DROPOUT_KEYS: Keys = {"time": "when a subject leaves: later samples are missing."}
+DESIGN_KEYS: Keys = {"arms": "the arms by name, each with n and its inputs to the model.", **_CONDUCT, **OPTION_KEYS}
 ARM_KEYS: Keys = {
     "n": "the number of subjects.",
     "label": "a longer name, for the report.",
-    "dropout": "as for the design, in this arm alone.",
+    **_CONDUCT,
+    "options": "washout or lloq, for this arm alone.",
 }
-_CONDUCT = ("dropout",)
-_RESERVED = ("times", "options")
 
 
 @dataclass(frozen=True)
@@ -37,12 +42,12 @@ class Design:
 def _read_arm(item: Item, shared: Mapping[str, Item]) -> Arm:
     entries = item.entries()
     for key, entry in entries.items():
-        if key in _RESERVED:
-            raise entry.error(f"{quoted(key)} is reserved, so it cannot be an input to the model. Rename it.")
         if len(entry.names()) != 1:
             raise entry.error(f"an input has one name, and {quoted(key)} is several. Give each its own key.")
     if "n" not in entries:
         raise item.error(f"the arm {quoted(item.key)} needs 'n', its number of subjects, as in {{n: 50, dose: 10}}.")
+    own = {k: v for k, v in entries.items() if k in _CONDUCT}
+    own |= entries["options"].section(OPTION_KEYS) if "options" in entries else {}
     label = entries["label"].text() if "label" in entries else item.key
     return Arm(
         item.key,
@@ -50,7 +55,7 @@ def _read_arm(item: Item, shared: Mapping[str, Item]) -> Arm:
         label,
         {k: v for k, v in entries.items() if k not in ARM_KEYS},
         item,
-        {k: v for k, v in {**shared, **entries}.items() if k in _CONDUCT},
+        {k: v for k, v in shared.items() if k != "arms"} | own,
     )
 
 

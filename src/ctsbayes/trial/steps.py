@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ctsbayes.arrays import Floats
+from ctsbayes.arrays import Floats, Values
 from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.files import resolve
+from ctsbayes.language.functions import evaluate
 from ctsbayes.language.model import Assignment, Random, Resample
-from ctsbayes.language.tree import Node, names_in
+from ctsbayes.language.timed import TIME, Summary
+from ctsbayes.language.tree import Node, Vector, names_in
+from ctsbayes.trial.course import Course, side_by_side
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,4 +74,27 @@ class Simulated:
     at: Location
 
 
-Step = Assignment | Random | Patients | Titration | Simulated
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The sampling times, in rising order, or the numbers of the periods."""
+
+    name: str
+    trees: tuple[Node, ...]
+    at: Location
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @cached_property
+    def uses(self) -> tuple[str, ...]:
+        return names_in(Vector(self.trees))
+
+    def run(self, values: Values) -> Floats:
+        points = np.sort(side_by_side([evaluate(tree, values) for tree in self.trees]))
+        if not np.isfinite(points).all():
+            raise StudyError("each sampling time must be a finite number. Correct the list.", self.at)
+        return points if self.name == TIME else points.swapaxes(-1, -2)
+
+
+Step = Assignment | Random | Patients | Titration | Simulated | Axis | Course | Summary

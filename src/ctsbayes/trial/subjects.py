@@ -11,10 +11,13 @@ from ctsbayes.language.functions import evaluate, has_nan
 from ctsbayes.language.joint import combine, loadings
 from ctsbayes.language.laws import bind, require
 from ctsbayes.language.model import Assignment, Random
+from ctsbayes.language.timed import TIME, Summary
+from ctsbayes.trial.course import Course
 from ctsbayes.trial.noise import Noise
 from ctsbayes.trial.own_simulator import run_simulator
-from ctsbayes.trial.program import SETTING, Program
-from ctsbayes.trial.steps import Simulated, Step, Titration
+from ctsbayes.trial.program import DROPOUT, LEAVES, SETTING, Program
+from ctsbayes.trial.samples import summarise
+from ctsbayes.trial.steps import Axis, Simulated, Step, Titration
 from ctsbayes.trial.titration import find_dose
 
 
@@ -44,7 +47,44 @@ class Subjects:
                 raise self._nan_error(name)
         return {name: self.values[name] for name in [*names, *others]}
 
+    def recorded(self, names: Sequence[str], others: Sequence[str] = ()) -> dict[str, Value]:
+        """As `compute`, but as a trial records them: samples after dropout or below a limit are missing (NaN), and
+        so is whatever is computed from such samples."""
+        program = self.program
+        found = self.compute([*names, *[LEAVES] * (LEAVES in program.variables)], others)
+        if LEAVES not in found and not program.lloq:
+            return found
+        true, changed = dict(self.values), set[str]()
+
+        def sampled(name: str) -> Value:
+            value = self.values[name]
+            if not program.by_time(name) or name == TIME:
+                return value
+            gone = self.values[TIME] > true.get(LEAVES, np.inf)
+            below = value < evaluate(program.lloq[name], true) if name in program.lloq else False
+            return np.where(gone | below, np.nan, value)
+
+        with np.errstate(all="ignore"):
+            for step in program.needed_for([*names, *others]):
+                if isinstance(step, Summary):
+                    self.values[step.name] = summarise(step, sampled(step.uses[0]), self.values)
+                    changed.add(step.name)
+                elif (
+                    isinstance(step, Assignment | Random)
+                    and changed.intersection(step.uses)
+                    and step.name not in (LEAVES, DROPOUT)
+                ):
+                    self.values.update(self.run(step))
+                    changed.add(step.name)
+        return {name: sampled(name) for name in found}
+
     def run(self, step: Step) -> Values:
+        if isinstance(step, Axis):
+            return {step.name: step.run(self.values)}
+        if isinstance(step, Course):
+            return step.run(self.values, self._per_dose)
+        if isinstance(step, Summary):
+            return {step.name: summarise(step, self.values[step.uses[0]], self.values)}
         if isinstance(step, Assignment):
             return {step.name: evaluate(step.tree, self.values)}
         if isinstance(step, Random):
@@ -59,8 +99,15 @@ class Subjects:
     def _number(self, name: str, normal: bool = True) -> Value:
         """A variable's random numbers. They are kept, so that a subject stays the same while a dose is tried."""
         if (name, normal) not in self._numbers:
-            self._numbers[name, normal] = (self.noise.normal if normal else self.noise.uniform)(name, (self.n, 1, 1))
+            self._numbers[name, normal] = (self.noise.normal if normal else self.noise.uniform)(
+                name, (self.n, *self.program.noise_shape(name))
+            )
         return self._numbers[name, normal]
+
+    def _per_dose(self, key: str, count: int) -> Value:
+        if (key, False) not in self._numbers:
+            self._numbers[key, False] = self.noise.uniform(key, (self.n, self.program.schedule.periods, count))
+        return self._numbers[key, False]
 
     def _draw(self, statement: Random) -> Value:
         name = statement.name
@@ -117,7 +164,8 @@ class Subjects:
             if used in self.program.variables and np.any(np.isnan(self.values[used]) & affected)
         ]:
             statement, affected = self.program.variables[sources[0]], np.isnan(self.values[sources[0]]) & affected
-        inputs = [used for used in statement.uses[:4] if not used.startswith(SETTING)]
+        inputs = [u for u in statement.uses if not u.startswith((SETTING, "(")) and u in self.values][:4]
+        inputs = [used for used in inputs if self.program.by_time(statement.names[0]) or not self.program.by_time(used)]
         mask, *columns = np.broadcast_arrays(affected, *(self.values[used] for used in inputs))
         example = ", ".join(
             f"{used} = {column[mask].flat[0]:.3g}" for used, column in zip(inputs, columns, strict=True)

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ctsbayes.arrays import Floats, Value, Values
+from ctsbayes.arrays import Floats, Ints, Value, Values
 from ctsbayes.data.trials import Trials
+from ctsbayes.errors import quoted
+from ctsbayes.language.timed import TIME
+from ctsbayes.study.items import Item
+from ctsbayes.trial.course import Course
 from ctsbayes.trial.noise import Noise
 from ctsbayes.trial.program import DROPOUT, Program
-from ctsbayes.trial.subjects import Subjects
+from ctsbayes.trial.steps import Axis
+from ctsbayes.trial.subjects import Subjects, outside_values
 
-
-def _join(parts: Sequence[Value], sizes: Sequence[int]) -> Floats:
-    arrays = [np.array(part, ndmin=4, copy=None) for part in parts]
-    trials, periods, visits = (max(array.shape[axis] for array in arrays) for axis in (0, 2, 3))
-    spread = [np.broadcast_to(array, (trials, n, periods, visits)) for array, n in zip(arrays, sizes, strict=True)]
-    return spread[0] if len(spread) == 1 else np.concatenate(spread, axis=1)
+_SOLVING_COST = 40  # One subject's equations, in rows of plain data. Doses add to it.
 
 
 @dataclass(frozen=True)
@@ -27,24 +28,81 @@ class VirtualTrial:
     sizes: Mapping[str, int]
     settings: Values
 
-    @property
+    @cached_property
     def variables(self) -> tuple[str, ...]:
         """Every model variable and input."""
         return tuple(dict.fromkeys(name for program in self.programs.values() for name in program.shown))
 
+    @cached_property
+    def sampled(self) -> tuple[str, ...]:
+        """Those that have values: a curve has none unless there are sampling times."""
+        return tuple(name for name in self.variables if not any(p.lacks_times(name) for p in self.programs.values()))
+
+    @cached_property
+    def per_subject(self) -> tuple[str, ...]:
+        """Those that have one value a subject."""
+        return tuple(name for name in self.sampled if not any(p.varies.get(name) for p in self.programs.values()))
+
+    def check_sampled(self, item: Item) -> None:
+        for name in (name for name in item.words() if name in self.variables and name not in self.sampled):
+            raise item.error(
+                f"{quoted(name)} needs samples over time, and the design has no 'times'. Add them, or use a summary "
+                "of the true curve, such as at(x, time) or auc(x, from, to)."
+            )
+
     @property
     def values_per_trial(self) -> int:
-        return sum(self.sizes.values())
+        return sum(n * self.programs[name].rows for name, n in self.sizes.items())
 
-    @property
-    def per_subject(self) -> tuple[str, ...]:
-        """The variables that have one value a subject."""
-        return self.variables
-
-    @property
+    @cached_property
     def weight(self) -> int:
         """The work of one trial, in rows of plain data."""
-        return self.values_per_trial
+        total = self.values_per_trial
+        for name, program in self.programs.items():
+            if any(isinstance(step, Course) for step in program.statements):
+                doses = sum(r.planned(outside_values(program, self.settings)) for r in program.schedule.regimens)
+                total += self.sizes[name] * program.schedule.periods * (_SOLVING_COST + doses)
+        return total
+
+    @cached_property
+    def _visits(self) -> tuple[Floats, dict[str, Ints]]:
+        """All sampling times, and where each arm's own fall among them."""
+        own = {
+            name: np.ravel(axis.run(outside_values(program, self.settings)))
+            for name, program in self.programs.items()
+            if program.schedule.times and isinstance(axis := program.variables[TIME], Axis)
+        }
+        first = next(iter(own.values()), np.zeros(1))
+        if all(np.array_equal(times, first) for times in own.values()):
+            return first, {name: np.arange(first.size) for name in own}
+        for name, times in own.items():
+            if np.any(np.diff(times) == 0):
+                raise (
+                    self.programs[name]
+                    .arm.conduct["times"]
+                    .error("arms with different times cannot repeat one. Shift it a little.")
+                )
+        every = np.unique(np.concatenate(list(own.values())))
+        return every, {name: np.searchsorted(every, times) for name, times in own.items()}
+
+    def _join(self, name: str, arms: Mapping[str, Values], absent: float = np.nan) -> Floats:
+        """One variable for all subjects. It is NaN in the periods and at the times that an arm lacks."""
+        arrays = {arm: np.array(values.get(name, absent), ndmin=4, copy=None) for arm, values in arms.items()}
+        programs = self.programs.values()
+        by_period = any(array.shape[2] > 1 for array in arrays.values())
+        periods = max(program.schedule.periods for program in programs) if by_period else 1
+        by_time = any(program.by_time(name) for program in programs)
+        shape = (max(map(len, arrays.values())), periods, self._visits[0].size if by_time else 1)
+        parts = []
+        for arm, array in arrays.items():
+            n, own = self.sizes[arm], self.programs[arm].schedule.periods if by_period else 1
+            visits = self._visits[1].get(arm, np.zeros(0, int)) if by_time else np.zeros(1, int)
+            if (own, visits.size) == shape[1:]:
+                parts.append(np.broadcast_to(array, (shape[0], n, *shape[1:])))
+            else:
+                parts.append(np.full((shape[0], n, *shape[1:]), np.nan))
+                parts[-1][:, :, :own, visits] = array
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
     def run(
         self,
@@ -56,22 +114,19 @@ class VirtualTrial:
     ) -> Trials:
         """`count` trials, each under its own truth. A NaN is an error in `needed`, but may stand in `others`."""
         values = {**self.settings, **{k: np.reshape(v, (-1, 1, 1, 1)) if np.ndim(v) else v for k, v in truths.items()}}
-        arms = []
+        programs = self.programs.values()
+        places = [TIME] * any(p.schedule.times for p in programs) + ["period"] * any(
+            p.schedule.periods > 1 for p in programs
+        )
+        arms: dict[str, Mapping[str, Value]] = {}
         for name, program in self.programs.items():
-            subjects = Subjects(program, values, self.sizes[name], noise(name))
             own = [
-                [variable for variable in names if variable in program.variables]
-                for names in ([*needed, DROPOUT], others)
+                [v for v in names if v in program.variables and not (v == TIME and program.lacks_times(v))]
+                for names in ([*needed, *places, DROPOUT], others)
             ]
-            arms.append(subjects.compute(*own))
-        sizes = list(self.sizes.values())
-        columns = {
-            name: _join([arm.get(name, np.nan) for arm in arms], sizes) for name in dict.fromkeys([*needed, *others])
-        }
-        kept = (
-            _join([arm.get(DROPOUT, 0.0) for arm in arms], sizes) == 0 if any(DROPOUT in arm for arm in arms) else None
-        )
-        inputs = tuple(name for program in self.programs.values() for name in program.arm.inputs)
-        return Trials(
-            count, tuple(self.programs), np.repeat(np.arange(len(sizes)), sizes), columns, self.settings, kept, inputs
-        )
+            arms[name] = Subjects(program, values, self.sizes[name], noise(name)).recorded(*own)
+        columns = {name: self._join(name, arms) for name in dict.fromkeys([*needed, *others, *places])}
+        kept = self._join(DROPOUT, arms, 0.0) == 0 if any(DROPOUT in arm for arm in arms.values()) else None
+        inputs = tuple(name for program in programs for name in program.arm.inputs if not program.by_time(name))
+        arm = np.repeat(np.arange(len(self.sizes)), list(self.sizes.values()))
+        return Trials(count, tuple(self.programs), arm, columns, self.settings, kept, inputs, tuple(places))

@@ -1,0 +1,171 @@
+"""Periods and time in one arm: what varies by each, how often a variable is drawn, and the steps that solve curves."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import Flag
+
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.language.dynamics import system_for
+from ctsbayes.language.joint import Correlation
+from ctsbayes.language.laws import Law
+from ctsbayes.language.model import Assignment, Random
+from ctsbayes.language.timed import OF_CURVE, OF_SAMPLES, TIME, State, Summary
+from ctsbayes.language.tree import Name, Node, Number, call, names_in
+from ctsbayes.trial.course import Course
+from ctsbayes.trial.dosing import Regimen
+from ctsbayes.trial.steps import Axis, Step, Titration
+
+
+class Varies(Flag):
+    NEVER = 0
+    PERIOD = 1
+    TIME = 2
+
+
+_LEVELS = {"subject": Varies.NEVER, "period": Varies.PERIOD, "time": Varies.PERIOD | Varies.TIME}
+
+
+@dataclass(frozen=True)
+class Schedule:
+    periods: int
+    times: tuple[Node, ...]
+    regimens: tuple[Regimen, ...]
+    washout: Node | None
+
+
+def _changing(steps: Sequence[Step | State]) -> set[str]:
+    """The names that change with time, noisy or not."""
+    names = {step.name for step in steps if isinstance(step, State) or (isinstance(step, Axis) and step.name == TIME)}
+    for step in steps:
+        if isinstance(step, Assignment | Random) and (
+            names.intersection(step.uses) or getattr(step, "level", "") == "time"
+        ):
+            names.add(step.name)
+    return names
+
+
+def as_curves(
+    steps: Sequence[Step | State], pairs: Sequence[Correlation]
+) -> tuple[list[Step | State], tuple[Correlation, ...]]:
+    """Rewrite a normal or lognormal variable that keeps its quantile while its arguments change with time.
+
+    It becomes a fixed score and an assignment, which a differential equation can use at any time.
+    """
+    changing, renamed = _changing(steps), {}
+    rewritten: list[Step | State] = []
+    for step in steps:
+        if (
+            isinstance(step, Random)
+            and step.name in changing
+            and step.level in ("subject", "period")
+            and step.law.family in ("normal", "lognormal")
+        ):
+            score = renamed[step.name] = f"(score of {step.name})"
+            tree = call("+", step.law.args[0], call("*", step.law.args[1], Name(score)))
+            rewritten.append(Random(score, Law("normal", (Number(0), Number(1))), step.at, step.level))
+            rewritten.append(Assignment(step.name, tree if step.law.family == "normal" else call("exp", tree), step.at))
+        else:
+            rewritten.append(step)
+    return rewritten, tuple(
+        replace(p, first=renamed.get(p.first, p.first), second=renamed.get(p.second, p.second)) for p in pairs
+    )
+
+
+def _unclear(step: Random, how: str) -> StudyError:
+    return StudyError(
+        f"the distribution of {quoted(step.name)} changes by {how}, and other lines use it. Is it the same subject's "
+        "value, or a new draw? End the line with 'per subject' (the subject keeps its quantile), 'per period' or "
+        "'per time'.",
+        step.at,
+    )
+
+
+def with_courses(steps: Sequence[Step | State], schedule: Schedule) -> list[Step]:
+    """Replace the states and the summaries of curves by steps that solve for them. `steps` are in order."""
+    changing = _changing(steps)
+    curves = [step for step in steps if isinstance(step, State | Assignment) and step.name in changing]
+    noisy = {step.name: step for step in steps if isinstance(step, Random) and step.name in changing}
+
+    def course(
+        names: tuple[str, ...], kind: str, output: Node, times: tuple[Node, ...], source: State | Summary
+    ) -> Course:
+        system = system_for(output, curves, names)
+        regimens = [
+            r for r in schedule.regimens if schedule.washout or r.compartment in (s.name for s in system.states)
+        ]
+        for name in noisy.keys() & system.inputs:
+            if isinstance(source, State) and noisy[name].level is None:
+                raise _unclear(noisy[name], "time")
+            raise StudyError(
+                f"{quoted(name)} is drawn at each sampling time, so it has no continuous curve. Use observed({name}, "
+                "time) or nca(...) for its samples, or use the noise-free variable behind it.",
+                source.at,
+            )
+        fixed = [(s.initial, s.at) for s in system.states] + [
+            (tree, r.at) for r in regimens for tree in r.args.values()
+        ]
+        for tree, at in fixed + [(tree, source.at) for tree in times if kind != "states"]:
+            if moving := changing.intersection(names_in(tree)):
+                problem = (
+                    f"{quoted(min(moving))} changes with time, so it cannot set a dose, a time or an initial value."
+                )
+                raise StudyError(f"{problem} Use a value that is fixed for the subject.", at)
+        carried = (schedule.washout, schedule.times, schedule.periods) if schedule.washout else ()
+        made = Course(names, kind, system, times, tuple(regimens), source.at, *carried)
+        return replace(made, names=tuple(state.name for state in system.states)) if kind == "states" else made
+
+    states = [step for step in steps if isinstance(step, State)]
+    made: list[Step] = (
+        [course(tuple(s.name for s in states), "states", Number(0), (Name(TIME),), states[0])] if states else []
+    )
+    for step in steps:
+        if isinstance(step, Summary) and step.kind in OF_CURVE:
+            made.append(course(step.names, step.kind, step.tree, step.times, step))
+        elif not isinstance(step, State):
+            made.append(step)
+    return made
+
+
+def variation(steps: Sequence[Step], periods: int, used: set[str]) -> tuple[dict[str, Varies], dict[str, Varies]]:
+    """How each variable varies within a subject, and how each random one's own numbers do.
+
+    `used` holds the names that other statements use, other than through their samples.
+    """
+    varies: dict[str, Varies] = {}
+    drawn: dict[str, Varies] = {}
+    possible = _LEVELS["time"] if periods > 1 else Varies.TIME
+    for step in steps:
+        own = Varies.NEVER
+        for name in step.uses:
+            own |= varies.get(name, Varies.NEVER)
+        if isinstance(step, Axis):
+            own = Varies.TIME if step.name == TIME else Varies.PERIOD
+        elif isinstance(step, Random):
+            if step.level is None and own & possible and step.name in used:
+                raise _unclear(step, "time" if Varies.TIME in own else "period")
+            drawn[step.name] = _LEVELS[step.level] if step.level else _LEVELS["time"] if Varies.TIME in own else own
+            own |= drawn[step.name]
+        elif isinstance(step, Course):
+            own |= Varies.PERIOD if step.washout or any(r.can_be_missed for r in step.regimens) else Varies.NEVER
+        elif (isinstance(step, Summary) and step.kind in OF_SAMPLES) or (
+            isinstance(step, Titration) and Varies.TIME in own
+        ):
+            own &= Varies.PERIOD
+        varies |= dict.fromkeys(step.names, own & possible)
+    return varies, {name: level & possible for name, level in drawn.items()}
+
+
+def check_levels(
+    steps: Sequence[Step], pairs: Sequence[Correlation], varies: Mapping[str, Varies], drawn: Mapping[str, Varies]
+) -> None:
+    for pair in pairs:
+        if drawn[pair.first] != drawn[pair.second]:
+            problem = f"{pair.first} and {pair.second} are not drawn equally often, so they cannot be correlated."
+            raise StudyError(f"{problem} End both lines alike, as with 'per subject'.", pair.at)
+    for step in steps:
+        if isinstance(step, Titration) and Varies.TIME in varies[step.variable]:
+            problem = f"{quoted(step.variable)} changes with time, so no one dose holds it at a target."
+            raise StudyError(f"{problem} Titrate a summary of it, such as at(...), auc(...) or trough(...).", step.at)
+        if isinstance(step, Summary) and Varies.TIME not in varies.get(step.uses[0], Varies.NEVER):
+            problem = f"{step.kind}(...) reads samples over time, and {quoted(step.uses[0])} has one value throughout."
+            raise StudyError(f"{problem} Use it as it is, or end its line with 'per time'.", step.at)
