@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic
 from scipy import special
 
@@ -34,17 +35,14 @@ def summing_kernel(function: Kernel) -> Kernel:
     return _jit(function, {"contract", "reassoc", "nsz"})
 
 
-def pointer_kernel(signature: Any) -> Callable[[Kernel], Any]:
-    """A function that other kernels call through its `address`."""
-
-    def compile_it(function: Kernel) -> Any:
-        options = {"error_model": "numpy", "fastmath": {"contract"}}
-        try:
-            return numba.cfunc(signature, cache=True, **options)(function)
-        except RuntimeError:
-            return numba.cfunc(signature, **options)(function)
-
-    return compile_it
+def model_kernel(function: Kernel) -> Any:
+    """A function of four arrays of doubles, which other kernels call through its `address`."""
+    signature = numba.void(*[numba.types.CPointer(numba.float64)] * 4)
+    options = {"error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return numba.cfunc(signature, cache=True, **options)(function)
+    except RuntimeError:
+        return numba.cfunc(signature, **options)(function)
 
 
 def _bit_cast(source: Any, target: Any) -> Kernel:
@@ -57,6 +55,18 @@ def _bit_cast(source: Any, target: Any) -> Kernel:
 
 _as_float, _as_bits = _bit_cast(numba.int64, numba.float64), _bit_cast(numba.float64, numba.int64)
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+
+
+def _typed_call(context: Any, address: Any, t: Any, y: Any, p: Any, out: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = ir.DoubleType().as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer] * 4).as_pointer()
+        builder.call(builder.inttoptr(args[0], kind), [builder.inttoptr(arg, pointer) for arg in args[1:]])
+
+    return numba.void(*[numba.intp] * 5), emit
+
+
+call_model: Kernel = intrinsic(_typed_call)  # Calls a `model_kernel` by its address, with those of four arrays.
 
 
 def inlined(function: Kernel) -> Kernel:

@@ -18,7 +18,7 @@ from ctsbayes.version import __version__
 
 _HEADER = """\
 import numpy as np
-from ctsbayes.compiled import fast_exp, fast_log, inlined, kernel, normal_cdf, pointer_kernel
+from ctsbayes.compiled import fast_exp, fast_log, inlined, kernel, model_kernel, normal_cdf
 """
 _LOCK = threading.Lock()
 

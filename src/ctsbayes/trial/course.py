@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 
@@ -15,26 +15,17 @@ from ctsbayes.language.functions import evaluate
 from ctsbayes.language.timed import TIME
 from ctsbayes.language.tree import Call, Name, Node, Number, Vector, names_in
 from ctsbayes.trial.dosing import Regimen
+from ctsbayes.trial.solving import AUC, LANES, MODES, PEAK, TROUGH
 
 TOLERANCE = "(tolerance)"
 DEFAULT_TOLERANCE = 1e-6
-_MODES = ("states", "at", "auc", "peak", "trough")  # In the solver's order.
-_HEADER = """
-import numba
-
-array = numba.types.CPointer(numba.float64)
 
 
-@pointer_kernel(numba.void(numba.float64, array, array, array))
-def model(t, y, p, out):
-"""
-
-
-def _source(system: System) -> str:
-    """Infusion rates follow the inputs in `p`. Every name here is our own."""
-    known: dict[Node, str] = {Name(TIME): "t"}
-    known |= {Name(state.name): f"y[{k}]" for k, state in enumerate(system.states)}
-    known |= {Name(name): f"p[{k}]" for k, name in enumerate(system.inputs)}
+def _source(system: System, lanes: int) -> str:
+    """The model for `lanes` subjects abreast. Infusion rates follow the inputs in `p`. Every name is our own."""
+    known: dict[Node, str] = {Name(TIME): "t[i]"}
+    known |= {Name(state.name): f"y[{k * lanes} + i]" for k, state in enumerate(system.states)}
+    known |= {Name(name): f"p[{k * lanes} + i]" for k, name in enumerate(system.inputs)}
     lines: list[str] = []
 
     def emit(node: Node) -> str:
@@ -48,9 +39,16 @@ def _source(system: System) -> str:
 
     for line in system.lines:
         known[Name(line.name)] = emit(line.tree)
-    results = [f"{emit(state.rate)} + p[{len(system.inputs) + k}]" for k, state in enumerate(system.states)]
+    results = [f"{emit(s.rate)} + p[{(len(system.inputs) + k) * lanes} + i]" for k, s in enumerate(system.states)]
     results.append(emit(system.output))
-    return _HEADER + "".join(f"    {line}\n" for line in [*lines, *(f"out[{k}] = {r}" for k, r in enumerate(results))])
+    lines += [f"out[{k * lanes} + i] = {result}" for k, result in enumerate(results)]
+    body = "".join(f"        {line}\n" for line in lines)
+    return f"\n\n@model_kernel\ndef model(t, y, p, out):\n    for i in range({lanes}):\n{body}"
+
+
+@lru_cache(maxsize=256)
+def _address(system: System, lanes: int) -> int:
+    return int(load_generated(_source(system, lanes)).model.address)
 
 
 def _rows(value: Value, shape: tuple[int, ...], shared: bool = False) -> Floats:
@@ -113,11 +111,8 @@ class Course:
     def _solve(
         self, kind: str, tolerance: float, inputs: Floats, start: Floats, times: Floats, *events: Floats
     ) -> Floats:
-        from ctsbayes.trial.solver import solve
-
         shape = np.broadcast_shapes(*(part.shape[:3] for part in (inputs, start, times, *events)))
         out = np.zeros((math.prod(shape), *((times.shape[3], start.shape[3]) if kind == "states" else (1, 1))))
-        exact = self.system.linear, self.system.linear and self.system.linear_output
         by_row, first = _rows(inputs, shape), _rows(start, shape)
         sound = np.isfinite(first).all(axis=1) & ~np.isnan(by_row).any(axis=1)
         if not sound.all():  # A NaN from upstream is passed on, to be traced to its own line.
@@ -125,9 +120,8 @@ class Course:
                 *shape, *out.shape[1:]
             )
         table = np.array([_rows(part, shape, shared=True) for part in events])
-        address = load_generated(self._code).model.address
-        row, when = solve(
-            address, _MODES.index(kind), exact, tolerance, by_row, first, table, _rows(times, shape, True), out
+        row, when = self._call_solver(
+            MODES.index(kind), tolerance, by_row, first, table, _rows(times, shape, True), out
         )
         if row >= 0:
             given = ", ".join(f"{k} = {v:.3g}" for k, v in list(zip(self.system.inputs, by_row[row], strict=True))[:8])
@@ -140,9 +134,31 @@ class Course:
             )
         return out.reshape(*shape, *out.shape[1:])
 
-    @cached_property
-    def _code(self) -> str:
-        return _source(self.system)
+    def _call_solver(
+        self, mode: int, tolerance: float, inputs: Floats, start: Floats, events: Floats, times: Floats, out: Floats
+    ) -> tuple[int, float]:
+        """Fill `out`. Returns the first row that failed and when, or -1."""
+        adaptive, rows = None if self.system.linear else True, np.arange(len(out))
+        paths = (
+            adaptive,
+            adaptive or (mode == AUC and not self.system.linear_output) or None,
+            {PEAK: 1.0, TROUGH: -1.0}.get(mode),
+        )
+        if adaptive and mode <= AUC:
+            from ctsbayes.trial.lanes import solve_abreast
+
+            rows = np.flatnonzero(
+                solve_abreast(_address(self.system, LANES), mode, tolerance, inputs, start, events, times, out)
+            )
+            if not rows.size:
+                return -1, 0.0
+        from ctsbayes.trial.solver import solve
+
+        own = events.take(rows, 1) if events.shape[1] > 1 else events, times[rows] if len(times) > 1 else times
+        found = out[rows]
+        row, when = solve(_address(self.system, 1), mode, *paths, tolerance, inputs[rows], start[rows], *own, found)
+        out[rows] = found
+        return (rows[row] if row >= 0 else -1), when
 
     def run(self, values: Values, uniform: Callable[[str, int], Value]) -> Values:
         """`uniform(key, count)` gives each subject's random numbers for `count` doses."""

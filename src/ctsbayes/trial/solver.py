@@ -10,43 +10,26 @@ The model writes the rates of the n states, and then the output. When an area is
 import math
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 
-from ctsbayes.compiled import fast_exp, fast_log, inlined, kernel
+from ctsbayes.compiled import call_model, fast_exp, fast_log, inlined, kernel
+from ctsbayes.trial.solving import AUC, NEGLIGIBLE, STATES, TROUGH
 
-STATES, AT, AUC, PEAK, TROUGH = range(5)
 MOST_STEPS = 200_000
-_NEGLIGIBLE = 1e-4  # Below this share of its own peak, a state is held to an absolute tolerance.
 _ORDER = 6
 
 # Rows of the work array. The first seven are Runge-Kutta stages, and the last `_ORDER` the extrapolation table.
-_Y, _NEW, _STAGE, _ERROR, _PEAKS, _SAVED, _BEFORE, _BEST, _TABLE = range(7, 16)
+_Y, _NEW, _STAGE, _ERROR, _PEAKS, _SAVED, _BEFORE, _BEST, _TIME, _TABLE = range(7, 17)
 # Entries of the control array.
 _H, _STIFF, _STEPS, _CACHED_H, _CACHED_M, _TOLERANCE, _HORIZON, _REACHED = range(8)
 
 
-def _typed_call(context: Any, address: Any, t: Any, y: Any, p: Any, out: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = ir.DoubleType().as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [ir.DoubleType(), pointer, pointer, pointer])
-        builder.call(
-            builder.inttoptr(args[0], kind.as_pointer()), [args[1], *(builder.inttoptr(a, pointer) for a in args[2:])]
-        )
-
-    return numba.void(numba.intp, numba.float64, numba.intp, numba.intp, numba.intp), emit
-
-
-_call: Any = intrinsic(_typed_call)
-
-
 @inlined
-def _model(where: Any, t: float, source: int, target: int) -> None:
+def _model(where: Any, w: Any, t: float, source: int, target: int) -> None:
     """Evaluate the model at one row of the work array, into another. `where` holds addresses and the row's size."""
     address, parameters, work, stride = where
-    _call(address, t, work + source * stride, parameters, work + target * stride)
+    w[_TIME, 0] = t
+    call_model(address, work + _TIME * stride, work + source * stride, parameters, work + target * stride)
 
 
 @inlined
@@ -56,7 +39,7 @@ def _error(w: Any, m: int, tolerance: float) -> float:
     for i in range(m):
         floor = max(floor, 1e-14 * w[_PEAKS, i])
     for i in range(m):
-        size = max(abs(w[_Y, i]), abs(w[_NEW, i])) + _NEGLIGIBLE * w[_PEAKS, i] + floor
+        size = max(abs(w[_Y, i]), abs(w[_NEW, i])) + NEGLIGIBLE * w[_PEAKS, i] + floor
         worst, total = max(worst, abs(w[_ERROR, i]) / size), total + w[_ERROR, i] + w[_NEW, i]
     return worst / tolerance if math.isfinite(total) else math.inf
 
@@ -66,25 +49,25 @@ def _explicit_step(where: Any, w: Any, m: int, t: float, h: float, last: float) 
     """From row 0, which holds the rates at t. No stage is later than `last`."""
     for i in range(m):
         w[_STAGE, i] = w[_Y, i] + h / 5 * w[0, i]
-    _model(where, t + h / 5, _STAGE, 1)
+    _model(where, w, t + h / 5, _STAGE, 1)
     for i in range(m):
         w[_STAGE, i] = w[_Y, i] + h * (3 / 40 * w[0, i] + 9 / 40 * w[1, i])
-    _model(where, t + 0.3 * h, _STAGE, 2)
+    _model(where, w, t + 0.3 * h, _STAGE, 2)
     for i in range(m):
         w[_STAGE, i] = w[_Y, i] + h * (44 / 45 * w[0, i] - 56 / 15 * w[1, i] + 32 / 9 * w[2, i])
-    _model(where, t + 0.8 * h, _STAGE, 3)
+    _model(where, w, t + 0.8 * h, _STAGE, 3)
     for i in range(m):
         early = 19372 / 6561 * w[0, i] - 25360 / 2187 * w[1, i] + 64448 / 6561 * w[2, i]
         w[_STAGE, i] = w[_Y, i] + h * (early - 212 / 729 * w[3, i])
-    _model(where, t + 8 / 9 * h, _STAGE, 4)
+    _model(where, w, t + 8 / 9 * h, _STAGE, 4)
     for i in range(m):
         early = 9017 / 3168 * w[0, i] - 355 / 33 * w[1, i] + 46732 / 5247 * w[2, i] + 49 / 176 * w[3, i]
         w[_STAGE, i] = w[_Y, i] + h * (early - 5103 / 18656 * w[4, i])
-    _model(where, min(t + h, last), _STAGE, 5)
+    _model(where, w, min(t + h, last), _STAGE, 5)
     for i in range(m):
         early = 35 / 384 * w[0, i] + 500 / 1113 * w[2, i] + 125 / 192 * w[3, i] - 2187 / 6784 * w[4, i]
         w[_NEW, i] = w[_Y, i] + h * (early + 11 / 84 * w[5, i])
-    _model(where, min(t + h, last), _NEW, 6)
+    _model(where, w, min(t + h, last), _NEW, 6)
     for i in range(m):
         early = 71 / 57600 * w[0, i] - 71 / 16695 * w[2, i] + 71 / 1920 * w[3, i] - 17253 / 339200 * w[4, i]
         w[_ERROR, i] = h * (early + 22 / 525 * w[5, i] - w[6, i] / 40)
@@ -118,7 +101,7 @@ def _implicit_step(where: Any, w: Any, matrices: Any, m: int, t: float, h: float
         nudge = 1e-7 * max(abs(w[_Y, j]), 1e-6 * w[_PEAKS, j], 1e-3 * abs(h * w[0, j]), 1e-30)
         for i in range(m):
             w[_STAGE, i] = w[_Y, i] + nudge * (i == j)
-        _model(where, t, _STAGE, 1)
+        _model(where, w, t, _STAGE, 1)
         for i in range(m):
             jacobian[i, j] = (w[1, i] - w[0, i]) / nudge
     for level in range(_ORDER):
@@ -129,7 +112,7 @@ def _implicit_step(where: Any, w: Any, matrices: Any, m: int, t: float, h: float
                 system[i, j] = (i == j) - part * jacobian[i, j]
         _invert(system, inverse, m)
         for step in range(level + 1):
-            _model(where, min(t + (step + 1) * part, last), row, 1)
+            _model(where, w, min(t + (step + 1) * part, last), row, 1)
             for i in range(m):
                 for j in range(m):
                     w[row, i] += part * inverse[i, j] * w[1, j]
@@ -139,14 +122,14 @@ def _implicit_step(where: Any, w: Any, matrices: Any, m: int, t: float, h: float
                 w[_TABLE + k, i], w[_ERROR, i] = w[_TABLE + k + 1, i] + change, change
     for i in range(m):
         w[_NEW, i] = w[_TABLE, i]
-    _model(where, min(t + h, last), _NEW, 6)
+    _model(where, w, min(t + h, last), _NEW, 6)
 
 
 @inlined
 def _limited_by_stability(w: Any, m: int, h: float) -> bool:
     rates, states = 0.0, 0.0
     for i in range(m):
-        unit = 1 / (abs(w[_NEW, i]) + _NEGLIGIBLE * w[_PEAKS, i] + 1e-290)
+        unit = 1 / (abs(w[_NEW, i]) + NEGLIGIBLE * w[_PEAKS, i] + 1e-290)
         rates, states = max(rates, abs(w[6, i] - w[5, i]) * unit), max(states, abs(w[_NEW, i] - w[_STAGE, i]) * unit)
     return h * rates > 2.5 * states
 
@@ -158,7 +141,7 @@ def _adapt(where: Any, w: Any, matrices: Any, control: Any, m: int, t: float, en
     h, t, last, smallest = control[_H], t + edge, end - edge, 4e-15 * end
     for i in range(m):
         w[_PEAKS, i] = max(w[_PEAKS, i], abs(w[_Y, i]))
-    _model(where, t, _Y, 0)
+    _model(where, w, t, _Y, 0)
     while t < last:
         control[_STEPS] += 1
         stiff, step = control[_STIFF] >= 15, end - t if t + 1.05 * h >= end else h
@@ -178,7 +161,7 @@ def _adapt(where: Any, w: Any, matrices: Any, control: Any, m: int, t: float, en
             t += step
             for i in range(m):
                 new = w[_NEW, i]
-                undershoot = w[_Y, i] >= 0 > new > -10 * tolerance * _NEGLIGIBLE * w[_PEAKS, i]
+                undershoot = w[_Y, i] >= 0 > new > -10 * tolerance * NEGLIGIBLE * w[_PEAKS, i]
                 w[_Y, i], w[0, i] = -new if undershoot else new, w[6, i]  # An empty compartment stays positive.
                 w[_PEAKS, i] = max(w[_PEAKS, i], abs(new))
         h = max(step * change, smallest, h if accepted and step < h else 0.0)
@@ -225,19 +208,19 @@ def _exponentiate(a: Any, m: int, h: float) -> None:
 
 
 @kernel
-def _advance(where: Any, w: Any, a: Any, control: Any, m: int, exact: bool, t: float, end: float) -> bool:
+def _advance(where: Any, w: Any, a: Any, control: Any, m: int, adaptive: Any, t: float, end: float) -> bool:
     if end <= t or m == 0:
         return True
-    if not exact:
+    if adaptive is not None:
         control[_CACHED_M] = 0
         return bool(_adapt(where, w, a, control, m, t, end))
     for i in range(m):
         w[_STAGE, i] = 0.0
-    _model(where, t, _STAGE, 0)
+    _model(where, w, t, _STAGE, 0)
     if control[_CACHED_M] != m:  # Read the matrix off the model. A huge probe keeps the inflow from rounding it.
         for j in range(m):
             w[_STAGE, j] = 2.0**200
-            _model(where, t, _STAGE, 1)
+            _model(where, w, t, _STAGE, 1)
             w[_STAGE, j] = 0.0
             for i in range(m):
                 a[0, i, j] = (w[1, i] - w[0, i]) * 2.0**-200
@@ -263,12 +246,12 @@ def _copy(w: Any, source: int, target: int, m: int) -> None:
 
 @inlined
 def _output(where: Any, w: Any, n: int, t: float) -> Any:
-    _model(where, t, _Y, 1)
+    _model(where, w, t, _Y, 1)
     return w[1, n]
 
 
 @kernel
-def _highest(where: Any, w: Any, a: Any, control: Any, n: int, exact: bool, sign: float, t: float, end: float) -> Any:
+def _highest(where: Any, w: Any, a: Any, control: Any, n: int, adaptive: Any, sign: float, t: float, end: float) -> Any:
     """Advance to `end`, and return the largest signed output on the way: from a grid, zoomed in on its best point."""
     best, parts = -math.inf, 32
     for zoom in range(14):
@@ -276,7 +259,7 @@ def _highest(where: Any, w: Any, a: Any, control: Any, n: int, exact: bool, sign
         _copy(w, _Y, _BEST, n)
         for k in range(1, parts + 1):
             _copy(w, _Y, _BEFORE, n)
-            if not _advance(where, w, a, control, n, exact, t + (k - 1) * step, t + k * step):
+            if not _advance(where, w, a, control, n, adaptive, t + (k - 1) * step, t + k * step):
                 return math.inf, False
             value = sign * _output(where, w, n, t + k * step)
             lowest = min(lowest, value)
@@ -296,12 +279,23 @@ def _highest(where: Any, w: Any, a: Any, control: Any, n: int, exact: bool, sign
 
 @kernel
 def solve(
-    address: int, mode: int, exact: Any, tolerance: float, inputs: Any, start: Any, events: Any, times: Any, out: Any
+    address: int,
+    mode: int,
+    adaptive: Any,
+    adaptive_area: Any,
+    sign: Any,
+    tolerance: float,
+    inputs: Any,
+    start: Any,
+    events: Any,
+    times: Any,
+    out: Any,
 ) -> Any:
     """Fill `out`, shaped (row, time, state) or (row, 1, 1). Returns the first row that failed and when, or -1.
 
     `events` is (3, row, event): the time, the size, and the target, which is a state for a bolus, or n more for a
-    change in its infusion rate. `exact` says whether the system is linear, and whether its output is too.
+    change in its infusion rate. `adaptive` is None if the system is linear, and `adaptive_area` if its output is too.
+    `sign` is 1 for a peak, -1 for a trough, and else None. What a None rules out is not compiled, which saves time.
     """
     rows, n = start.shape
     fixed = inputs.shape[1]
@@ -312,7 +306,7 @@ def solve(
         np.zeros(8),
     )
     where = (np.intp(address), np.intp(p.ctypes.data), np.intp(w.ctypes.data), np.intp(8 * (n + 1)))
-    sign = -1.0 if mode == TROUGH else 1.0
+    direction = -1.0 if mode == TROUGH else 1.0
     for row in range(rows):
         own, asked = row * (events.shape[1] > 1), row * (times.shape[0] > 1)
         for i in range(fixed):
@@ -328,13 +322,14 @@ def solve(
             while sound:
                 due = event < events.shape[2] and events[0, own, event] < goal * (1 - 1e-12)  # A sample comes first.
                 end = events[0, own, event] if due else goal
-                if inside and mode != AUC and end > t:
-                    value, sound = _highest(where, w, a, control, n, exact[0], sign, t, end)
-                    best = value if not value <= best else best
+                if inside and mode != AUC:
+                    if sign is not None:
+                        value, sound = _highest(where, w, a, control, n, adaptive, sign, t, max(t, end))
+                        best = value if end > t and not value <= best else best
                 elif inside:
-                    sound = _advance(where, w, a, control, n + 1, exact[1], t, end)
+                    sound = _advance(where, w, a, control, n + 1, adaptive_area, t, end)
                 else:
-                    sound = _advance(where, w, a, control, n, exact[0], t, end)
+                    sound = _advance(where, w, a, control, n, adaptive, t, end)
                 t = max(t, end)
                 if not due:
                     break
@@ -352,7 +347,7 @@ def solve(
                 for i in range(n):
                     out[row, k, i] = w[_Y, i]
             elif k == 0:
-                best = sign * _output(where, w, n, goal)
+                best = direction * _output(where, w, n, goal)
         if mode != STATES:
-            out[row, 0, 0] = w[_Y, n] if mode == AUC else sign * best
+            out[row, 0, 0] = w[_Y, n] if mode == AUC else direction * best
     return -1, 0.0
