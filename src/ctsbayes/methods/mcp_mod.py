@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ctsbayes.arrays import Floats, Ints, Value
+from ctsbayes.arrays import Flags, Floats, Ints, Value
 from ctsbayes.data.trials import Rows, Trials
 from ctsbayes.errors import StudyError, listed, quoted, suggestion
 from ctsbayes.language.functions import checked, evaluate
@@ -81,7 +81,8 @@ def _contrasts(shapes: Floats, n: Floats) -> tuple[Floats, Floats]:
 
 class McpMod(Method, PowerFormula):
     """The test pools the variance within doses. The fit is of the family whose contrast has the largest statistic,
-    whether or not that is significant, and its intervals take the family as given."""
+    whether or not that is significant, and its intervals take the family as given. There is no fit if the lowest
+    or highest dose has no data, since the effect between them would be an extrapolation."""
 
     keys: ClassVar = {
         **ENDPOINT_KEY,
@@ -160,6 +161,11 @@ class McpMod(Method, PowerFormula):
         residual = (shifted - offset[:, group]) * seen
         return doses, n, origin + offset, np.einsum("ij,ij->i", residual, residual)
 
+    def _spans_design(self, data: Trials, doses: Floats, n: Floats) -> Flags:
+        """Whether each trial has data at the lowest and highest doses among the rows that the analysis keeps."""
+        (given,) = data.rows([self.predictor], repeated=True).values
+        return np.asarray((n[:, 0] > 0) & (n[:, -1] > 0) & (doses[0] <= given.min()) & (doses[-1] >= given.max()))
+
     def analyse(self, data: Trials) -> Outputs:
         rows = data.rows([self.endpoint, self.predictor])
         if not rows.arm.size:
@@ -181,6 +187,7 @@ class McpMod(Method, PowerFormula):
             p = max_t_tail(peaks, correlations, df, two_sided)
 
         fits = (np.array([candidate.size for candidate in self.candidates]) <= groups[:, None]) & ~failed[:, None]
+        fits &= self._spans_design(data, doses, n)[:, None]
         best = np.where(fits, directed, -np.inf).argmax(axis=1)
         model = np.where(fits.any(axis=1), np.array([candidate.family for candidate in self.candidates])[best], 0)
         outputs = self._fit(rows, model, doses, np.broadcast_to(n, means.shape), means, within)

@@ -13,7 +13,8 @@ from ctsbayes.language.laws import bind
 from ctsbayes.language.model import Assignment, Random
 from ctsbayes.language.order import needed_for
 from ctsbayes.language.tree import Formula, Name
-from ctsbayes.methods.curve_shapes import EMAX, FLAT, LINEAR, curve
+from ctsbayes.methods import curve_shapes, mcp_shapes
+from ctsbayes.methods.curve_shapes import EMAX, FLAT, LINEAR
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.powers import some_draws
@@ -25,6 +26,7 @@ from ctsbayes.trial.subjects import outside_values
 
 FACTOR, TOLERANCE = 2.0, 0.3  # A dose is correct within this factor, and its effect within this share of the target.
 _CURVE_OUTPUTS = {"model", "e0", "emax", "ed50", "hill", "slope", "x_max"}
+_MCP_OUTPUTS = {"e1", "delta", "curvature"}
 _MULTIPLES = np.arange(1, 9) / 4  # Of the analysis's own target effect.
 _SEARCHED = np.concatenate([[0.0], np.geomspace(1e-4, 1e4, 97)])  # In units of the greatest predictor.
 _HALVINGS = 24
@@ -116,6 +118,10 @@ def _true_curve(plan: Plan, analysis: Analysis, truths: Values, top: float) -> _
     return found
 
 
+def _fitted_curves(sample: Sample, x: Floats) -> Floats:
+    return (mcp_shapes.curve if sample.keys() >= _MCP_OUTPUTS else curve_shapes.curve)(sample, x)
+
+
 def estimated_doses(sample: Sample, targets: Floats) -> Floats:
     """Where each fitted curve gives each effect, shaped (trial, target): inf if nowhere, and NaN for a failed fit."""
     model, emax, ed50, hill, slope = (sample[name][:, None] for name in ("model", "emax", "ed50", "hill", "slope"))
@@ -123,6 +129,12 @@ def estimated_doses(sample: Sample, targets: Floats) -> Floats:
         odds = targets / (emax - targets)
         dose = np.where(model == LINEAR, targets / slope, ed50 * np.abs(odds) ** np.where(model == EMAX, 1, 1 / hill))
         reached = (model != FLAT) & (np.where(model == LINEAR, dose, odds) > 0)
+        if sample.keys() >= _MCP_OUTPUTS:
+            e1, delta, curvature = (sample[name][:, None] for name in ("e1", "delta", "curvature"))
+            least_root = 2 * targets / (slope + np.sign(targets) * np.sqrt(slope**2 + 4 * curvature * targets))
+            families = [model == mcp_shapes.EXPONENTIAL, model == mcp_shapes.QUADRATIC]
+            dose = np.select(families, [delta * np.log1p(targets / e1), least_root], dose)
+            reached = np.where(np.any(families, axis=0), dose > 0, reached)
     return np.where(np.isnan(model), np.nan, np.where(reached, dose, np.inf))
 
 
@@ -137,7 +149,7 @@ def _chance(name: str, hits: Flags, draws: int) -> Row:
 def _targets(sample: Sample, own: float | None, top: float) -> Floats:
     """Around the analysis's own target. Without one, they run up to the mean fitted effect at the top dose."""
     if own is None:
-        own = float(f"{np.nanmean(np.diff(curve(sample, np.array([0.0, top])))) / 2:.1g}") or 1.0
+        own = float(f"{np.nanmean(np.diff(_fitted_curves(sample, np.array([0.0, top])))) / 2:.1g}") or 1.0
     return np.array([float(f"{own * multiple:.12g}") for multiple in _MULTIPLES])
 
 
@@ -209,7 +221,7 @@ def record_dose_finding(plan: Plan, index: int, analysis: Analysis, assured: Ass
         detail["figures"] = {
             "endpoint": method["endpoint"].text + " (log odds)" * bool(method.get("logistic")),
             "x": x.tolist(),
-            "fitted": _band(curve(sample, x)[fitted]),
+            "fitted": _band(_fitted_curves(sample, x)[fitted]),
             "true": true_band,
             "arms": _arm_doses(plan, assured, method["predictor"]),
             **(_spread_of_dose(sample["target_dose"], top) if own else {}),

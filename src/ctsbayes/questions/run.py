@@ -13,6 +13,7 @@ from ctsbayes.power.simulation import Job, check_size
 from ctsbayes.power.workers import Workers
 from ctsbayes.questions.asked import read_questions
 from ctsbayes.questions.assurance import assure, record_assurance
+from ctsbayes.questions.bands import record_bands
 from ctsbayes.questions.base import Assured, Question
 from ctsbayes.questions.dataset import build_dataset
 from ctsbayes.questions.describe import cautions, describe
@@ -64,6 +65,7 @@ def run_study(spec: Spec, workers: Workers) -> Results:
             if index in (0, len(plans) // 2, len(plans) - 1):
                 spot_check(plan, found, workers, findings)
         assured.append(replace(found, truths=_share_equal_draws(found.truths, assured)))
+    record_bands(plans, findings)
     for stage in dict.fromkeys(question.stage for question in questions):
         for question in workers.each(stage, [question for question in questions if question.stage == stage]):
             with question.plan.point.named_in_errors():

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ctsbayes.questions.results import Results
+from ctsbayes.report.bands_section import bands_blocks
 from ctsbayes.report.design_section import optimum_blocks
 from ctsbayes.report.dose_section import dose_blocks
 from ctsbayes.report.evidence_section import evidence_blocks
@@ -37,6 +38,7 @@ def run_page(results: Results) -> Page:
         "How large the trial must be": sample_size_blocks(results),
         "Which uncertainty matters": sensitivity_blocks(results),
         "Which study to run next": next_study_blocks(results),
+        "Curves over time": bands_blocks(results),
         "The virtual trials": trial_blocks(results, records),
         "What is known": [*prior_blocks(results), *evidence_blocks(results)],
         "Design and assumptions": design_blocks(results),
