@@ -30,7 +30,7 @@ def read_limits(item: Item, options: Options, ratios: bool) -> tuple[float, floa
     return ends[0], ends[1]
 
 
-def two_one_sided(estimate: Value, se: Value, df: Value, limits: Sequence[float], alpha: float) -> Outputs:
+def two_one_sided(estimate: Value, se: Value, df: Value, limits: Sequence[Value], alpha: float) -> Outputs:
     """The 1 - 2 alpha interval. `p` is the larger of the two one-sided p-values."""
     test = Hypothesis(alpha, sides=1)
     return test.wald(estimate, se, df) | test.decide(np.minimum(estimate - limits[0], limits[1] - estimate) / se, df)

@@ -14,6 +14,8 @@ BUILT_IN = {
     "proportions": "two_arms:Proportions",
     "equivalence": "equivalence:Equivalence",
     "regression": "regression:Regression",
+    "power_model": "power_model:PowerModel",
+    "mixed_model": "mixed_model:MixedModel",
     "anova": "anova:Anova",
     "dose_response": "dose_response:DoseResponse",
     "mcp_mod": "mcp_mod:McpMod",

@@ -96,7 +96,15 @@ def _unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
         if key not in ("title", "model", "sweep")
         for word in item.words()
     }
-    used |= {name for variant in variants for name in variant.model.free}
+    used |= {name for variant in variants for name in (*variant.model.free, *variant.model.variables)}
+    used |= {
+        key
+        for variant in variants
+        for a in variant.sections["analyses"].entries().values()
+        for inner in a.entries().values()
+        if isinstance(inner.value, dict)
+        for key in inner.value
+    }
     if any(v.model.simulator for v in variants) or any(a.method.open_outputs for p in plans for a in p.analyses):
         return  # A user's function may use anything.
     groups = {

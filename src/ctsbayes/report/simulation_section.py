@@ -14,6 +14,7 @@ _SHARES = {
     "failed": "Failed",
     "separated": "Separated",
     "not_converged": "Not converged",
+    "singular": "Singular",
     "on_bound": "On a bound",
     "coverage": "Coverage",
 }
