@@ -30,7 +30,9 @@ def _is_named(column: str, names: Sequence[str]) -> bool:
     return key.replace("_", "") in names or (stem in names and bool(UNIT.fullmatch(unit)) and not unit[0].isdigit())
 
 
-def find_roles(table: Table, roles: Sequence[str], given: Mapping[str, str]) -> dict[str, str]:
+def find_roles(
+    table: Table, roles: Sequence[str], given: Mapping[str, str], usual: Mapping[str, tuple[str, ...]] = USUAL_NAMES
+) -> dict[str, str]:
     """The column of each role that has one. `given` overrides the usual names, and may hold other names too."""
     chosen = {role.casefold(): table.column(name) for role, name in given.items()}
     taken = {column for role, column in chosen.items() if role in roles}
@@ -39,7 +41,7 @@ def find_roles(table: Table, roles: Sequence[str], given: Mapping[str, str]) -> 
         if role in chosen:
             found[role] = chosen[role]
             continue
-        for rank in USUAL_NAMES.get(role, (role,)):
+        for rank in usual.get(role, (role,)):
             matches = [column for column in table.names if column not in taken and _is_named(column, rank.split())]
             if len(matches) > 1:
                 raise StudyError(
