@@ -137,6 +137,7 @@ class Study:
         data: Data,
         *,
         columns: Mapping[str, str] | None = None,
+        where: str | None = None,
         seed: int | None = None,
         draws: int = 2000,
         tune: int = 1000,
@@ -145,7 +146,8 @@ class Study:
     ) -> "Fit":
         """Update the priors with data: a file or a DataFrame. `draws` and `tune` are for each chain.
 
-        `columns` maps `subject`, or names in the model, to column names.
+        `columns` maps `subject`, `time`, `period`, or names in the model, to column names. `where` is a condition on
+        the columns, such as "dvid == 1", that chooses the rows to fit. Dose rows are always kept.
         """
         from ctsbayes.api.fit import Fit
         from ctsbayes.fitting.run import fit_study, only_point
@@ -162,7 +164,7 @@ class Study:
         )
         if not 0 < options.target_accept < 1:
             raise accept.error(f"{options.target_accept:g} is not between 0 and 1. Try 0.99.")
-        return Fit(fit_study(self._spec, open_table(data), columns or {}, options))
+        return Fit(fit_study(self._spec, open_table(data), columns or {}, options, where))
 
     def __repr__(self) -> str:
         return f"<Study {quoted(self._spec.title)}>\n{self.to_yaml()}"

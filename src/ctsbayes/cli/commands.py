@@ -141,6 +141,7 @@ def fit(
     out: Out = None,
     settings: Settings = None,
     columns: Columns = None,
+    where: Annotated[str | None, typer.Option(metavar="CONDITION", help="The rows to fit, as in 'dvid == 1'.")] = None,
     draws: Annotated[int, typer.Option(metavar="N", help="The number of draws in each of four chains.")] = 2000,
     target_accept: Annotated[float, typer.Option(metavar="P", help="Raise it to remove divergences.")] = 0.9,
 ) -> None:
@@ -150,6 +151,8 @@ def fit(
     with progress_bar() as progress:
         if progress:
             progress("Compiling and sampling", 0.0)
-        fitted = _load(study, settings).fit(data, columns=_columns(columns), draws=draws, target_accept=target_accept)
+        fitted = _load(study, settings).fit(
+            data, columns=_columns(columns), where=where, draws=draws, target_accept=target_accept
+        )
         report = fitted.save(folder)
     say(f"{fitted!r}\n\nPosterior: {folder / 'posterior.nc'}\nReport: {report}")

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ctsbayes.arrays import Floats, Value, Values
+from ctsbayes.fitting.compartments import Compartments
 from ctsbayes.fitting.observations import Observations
 from ctsbayes.language.functions import evaluate
 from ctsbayes.language.joint import Correlation, combine, correlated_groups, loadings
@@ -31,6 +32,8 @@ def replicate(
     for statement in data.statements:
         if isinstance(statement, Assignment):
             values[statement.name] = evaluate(statement.tree, values)
+        elif isinstance(statement, Compartments) and data.events:
+            values |= data.events.simulate(statement, values, count)
         elif isinstance(statement, Random):
             name = statement.name
             with np.errstate(all="ignore"):

@@ -9,7 +9,8 @@ import pandas as pd
 from ctsbayes.arrays import Floats, Value, Values
 from ctsbayes.data.table import Table
 from ctsbayes.errors import StudyError, listed, quoted
-from ctsbayes.fitting.observations import observe
+from ctsbayes.fitting.compartments import Compartments
+from ctsbayes.fitting.observations import Observations, observe
 from ctsbayes.fitting.predictive import replicate
 from ctsbayes.fitting.sampler import Sampling, diagnose, sample
 from ctsbayes.language.joint import correlated_groups, loadings
@@ -17,6 +18,7 @@ from ctsbayes.language.order import needed_for
 from ctsbayes.priors.from_file import FromFile
 from ctsbayes.priors.joint import Priors, read_priors
 from ctsbayes.streams import generator
+from ctsbayes.study.design import Design
 from ctsbayes.study.grid import Point
 from ctsbayes.study.spec import Spec
 
@@ -39,6 +41,7 @@ class Fitted:
     table: pd.DataFrame
     observed: Mapping[str, Floats]
     replicated: Mapping[str, Floats]  # As (data set, value).
+    times: Mapping[str, Floats]  # Of the values that were measured over time.
     notes: tuple[str, ...]
     failures: tuple[str, ...]  # Of convergence.
     cautions: tuple[str, ...]
@@ -109,15 +112,27 @@ def _prior_notes(priors: Priors, sampled: Sequence[str]) -> list[str]:
     return notes
 
 
-def fit_study(spec: Spec, table: Table, columns: Mapping[str, str], options: Sampling) -> Fitted:
+def _design_cautions(design: Design, data: Observations) -> list[str]:
+    dosed = {name for step in data.statements if isinstance(step, Compartments) for name in step.names}
+    if not dosed or not any(dosed & arm.inputs.keys() or "washout" in arm.conduct for arm in design.arms):
+        return []
+    return [
+        "A fit takes its doses from the data. The design's doses, and any lag, bioavailability or washout that go with "
+        "them, are not used."
+    ]
+
+
+def fit_study(
+    spec: Spec, table: Table, columns: Mapping[str, str], options: Sampling, where: str | None = None
+) -> Fitted:
     point = only_point(spec)
     model, settings, priors = point.variant.model, point.settings, read_priors(point.variant)
     if reserved := [name for name in priors.names if name in ("chain", "draw")]:
         raise spec.section("parameters").error(f"{quoted(reserved[0])} names an axis of the posterior. Rename it.")
-    data = observe(model, table, columns, priors.names, settings)
+    data = observe(model, table, columns, priors.names, settings, where)
     names = {name for statement in data.statements for name in statement.names}
     # Leaving a variable out of a correlated group is the same as integrating over it.
-    correlations = [p for p in model.correlations if p.first != p.second and {p.first, p.second} <= names]
+    correlations = [p for p in data.correlations if p.first != p.second and {p.first, p.second} <= names]
     for pair in model.correlations:
         if unknown := [name for name in pair.uses if name not in settings and name not in priors.names]:
             raise StudyError(
@@ -155,7 +170,12 @@ def fit_study(spec: Spec, table: Table, columns: Mapping[str, str], options: Sam
         table=summary,
         observed={name: values[~np.isnan(values)] for name, values in data.observed.items()},
         replicated=replicate(data, correlations, truths, _REPLICATES, rng),
+        times=data.times,
         notes=(*data.notes, *_prior_notes(priors, list(chains.values))),
         failures=convergence_failures(summary[summary["parameter"].isin(list(chains.values))], divergences),
-        cautions=(*data.warnings, *(message for prior in priors.lines for message in prior.cautions(settings))),
+        cautions=(
+            *data.warnings,
+            *_design_cautions(point.variant.design, data),
+            *(message for prior in priors.lines for message in prior.cautions(settings)),
+        ),
     )

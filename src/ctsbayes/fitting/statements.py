@@ -16,11 +16,14 @@ import pytensor.tensor as pt
 from ctsbayes.arrays import Floats, Ints, Value, Values
 from ctsbayes.errors import StudyError, listed, quoted
 from ctsbayes.fitting import densities
+from ctsbayes.fitting.compartments import Compartments
+from ctsbayes.fitting.curve_ops import amounts
 from ctsbayes.fitting.densities import GAUSSIAN, Density, standard_normal
+from ctsbayes.fitting.levels import Step
 from ctsbayes.fitting.observations import Observations
 from ctsbayes.fitting.tensors import express, is_unknown, take, tensor
 from ctsbayes.language.joint import Correlation, correlated_groups
-from ctsbayes.language.model import Assignment, Random, Statement
+from ctsbayes.language.model import Assignment, Random
 
 _MOST_COMBINATIONS = 16
 
@@ -81,11 +84,13 @@ class Likelihood:
             len(law.parts) if law.family == "mixture" and name in self.used and np.isnan(self._seen(name)).any() else 0
         )
 
-    def _statement(self, statement: Statement, state: _Pass) -> None:
+    def _statement(self, statement: Step, state: _Pass) -> None:
         if isinstance(statement, Assignment):
             state.values[statement.name] = express(statement.tree, state.values)
         elif isinstance(statement, Random):
             state.values[statement.name] = self.data.spread(statement.name, self._random(statement, state))
+        elif isinstance(statement, Compartments) and self.data.events:
+            state.values |= amounts(statement, self.data.events, state.values)
         else:
             raise StudyError(
                 f"the statement for {listed(map(quoted, statement.names))} cannot be fitted.", statement.at

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ctsbayes.arrays import Floats
+from ctsbayes.arrays import Floats, Ints
 from ctsbayes.fitting.run import LEAST_ESS, MOST_R_HAT, Fitted
 from ctsbayes.report.drawing import BLUE, GREY, ORANGE, legend, panels, picture, short, styled
 from ctsbayes.report.numbers import count, plain
@@ -50,7 +50,7 @@ def _varying(fit: Fitted) -> list[str]:
 
 @styled
 def _prior_and_posterior(fit: Fitted) -> Picture:
-    figure, axes = panels(len(_varying(fit)), height=2.4)
+    figure, axes = panels(len(_varying(fit)), height=2.1)
     for panel, name in zip(axes, _varying(fit), strict=True):
         before, after = fit.prior[name].ravel(), fit.posterior[name].ravel()
         low, high = np.quantile(after, [0.002, 0.998], method="nearest")
@@ -61,7 +61,8 @@ def _prior_and_posterior(fit: Fitted) -> Picture:
         for draws, colour, label in ((before, GREY, "Prior"), (after, BLUE, "Posterior")):
             density = np.histogram(draws, edges)[0] / len(draws) / np.diff(edges)
             panel.stairs(density, edges, fill=True, color=colour, alpha=0.55, label=label)
-        panel.set(title=short(name), yticks=[])
+        panel.set(xlabel=short(name), yticks=[])
+        panel.spines["left"].set_visible(False)
     legend(figure, axes[0])
     return picture(figure, "What the data added. A prior much wider than its posterior is shown only in part.")
 
@@ -72,8 +73,8 @@ def _traces(fit: Fitted) -> Picture:
     for panel, name in zip(axes, _varying(fit), strict=True):
         kept = np.arange(0, fit.sampling.draws, max(fit.sampling.draws // 200, 1))
         panel.plot(kept, fit.posterior[name][:, kept].T, linewidth=0.5, alpha=0.7)
-        panel.set(title=short(name), xlabel="Draw")
-    return picture(figure, "Each chain's draws, thinned. The chains should overlap, with no drift.")
+        panel.set(ylabel=short(name, 20))
+    return picture(figure, "Each chain's draws in order, thinned. The chains should overlap, with no drift.")
 
 
 @styled
@@ -90,6 +91,40 @@ def _predictive(fit: Fitted) -> Picture:
         panel.set(xlabel=short(name), ylabel="Share at or below")
     legend(figure, axes[0])
     return picture(figure, "New subjects, simulated from the posterior with the real inputs, against the real ones.")
+
+
+def _time_bins(times: Floats) -> list[Ints]:
+    """Neighbouring times, in up to 20 groups of at least 8 values. Equal times stay together."""
+    least, order = max(8, len(times) // 20), np.argsort(times, kind="stable")
+    cuts = [0]
+    for cut in np.flatnonzero(np.diff(times[order])) + 1:
+        if min(cut - cuts[-1], len(times) - cut) >= least:
+            cuts.append(int(cut))
+    return np.split(order, cuts[1:])
+
+
+@styled
+def _over_time(fit: Fitted, name: str) -> Picture:
+    times, real, simulated = fit.times[name], fit.observed[name], fit.replicated[name]
+    bins = _time_bins(times)
+    middles = [np.median(times[rows]) for rows in bins]
+    figure, (panel,) = panels(1, height=3.8)
+    panel.plot(times, real, ".", color=GREY, markersize=4, alpha=0.6, label="Samples", rasterized=len(real) > 2000)
+    for share, style, what in ((0.5, "-", "median"), (0.1, "--", "10th and 90th percentiles"), (0.9, "--", "")):
+        low, high = np.transpose(
+            [np.quantile(np.quantile(simulated[:, rows], share, axis=1), [0.05, 0.95]) for rows in bins]
+        )
+        shade = 0.4 if share == 0.5 else 0.15
+        panel.fill_between(middles, low, high, color=BLUE, alpha=shade, linewidth=0, label=what and f"Simulated {what}")
+        seen = [np.quantile(real[rows], share) for rows in bins]
+        panel.plot(middles, seen, style, color=ORANGE, label=what and f"Observed {what}")
+    panel.set(xlabel="Time", ylabel=short(name))
+    legend(figure, panel)
+    return picture(
+        figure,
+        "Percentiles of the samples in bins of time, pooled over doses. Each band holds 90% of the data sets simulated "
+        "with the real doses and times, so each line should stay mostly within its band.",
+    )
 
 
 def _compared(name: str, what: str, real: float, simulated: Floats) -> list[str]:
@@ -116,19 +151,22 @@ def fit_page(fit: Fitted, posterior: Path) -> Page:
     how = (
         f"{options.chains} chains of {options.draws:,} draws after {options.tune:,} of warm-up, by NUTS "
         f"(PyMC and nutpie), with seed {options.seed} and a target acceptance of {options.target_accept:g}. "
-        f"There were {count(divergences, 'divergence')}."
+        f"The sampler had {count(divergences, 'divergence')}."
     )
     paste = "Paste this under 'parameters', in place of these names' lines. The path is relative to the study file."
     sections = [
         Section("Posterior", [summary_table(fit), *([_prior_and_posterior(fit)] if drawn else [])]),
         Section("Use it as a prior", [Paragraph(paste), Code(prior_line(fit, posterior))]),
-        Section("Posterior predictive check", [_predictive(fit), _predictive_table(fit)]),
+        Section(
+            "Posterior predictive check",
+            [*(_over_time(fit, name) for name in fit.times), _predictive(fit), _predictive_table(fit)],
+        ),
         Section("Convergence", [Paragraph(how), *([_traces(fit)] if drawn else [])]),
         Section("What was fitted", [*map(Paragraph, (f"Data: {fit.source}.", *fit.notes)), Code(fit.study)]),
     ]
     tiles = [
         (plain(fit.table["r_hat"].max(), 4), "largest R-hat"),
         (plain(fit.table[["ess_bulk", "ess_tail"]].min().min()), "smallest effective sample size"),
-        (f"{divergences:,}", "divergences"),
+        (f"{divergences:,}", "divergence" if divergences == 1 else "divergences"),
     ]
     return Page(f"Fit: {fit.title}", [headline(fit)], sections, fit.warnings, tiles)
