@@ -1,0 +1,1 @@
+"""The analysis of a dose-proportionality study, after Eisenblaetter et al., Dose Linearity and Proportionality."""

@@ -1,0 +1,165 @@
+"""The report of a dose-proportionality study."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ctsbayes.questions.proportionality.observations import title
+from ctsbayes.questions.proportionality.run import Findings
+from ctsbayes.report import proportionality_figures as figures
+from ctsbayes.report.numbers import plain
+from ctsbayes.report.page import Block, Page, Paragraph, Section, Table
+
+_MODELS = {
+    "none": "least squares",
+    "fixed": "least squares with fixed subjects",
+    "intercept": "REML with a random intercept",
+    "slope": "REML with a random intercept and slope",
+}
+_PAIR = {"Dose": "dose", "Against": "reference"}
+_NORMALISED = {"Divided by dose (90%)": "normalised normalised_lower normalised_upper", "Conclusion": "conclusion"}
+# For each table: its caption, and under each heading one column, or an estimate and the ends of its interval.
+_LAYOUTS: Mapping[str, tuple[str, Mapping[str, str]]] = {
+    "power_model": (
+        "The conclusion compares the slope's interval with its limits. Whether it covers 1 is a separate question.",
+        {"Slope (90%)": "estimate lower upper", "df": "df", "Lower limit": "slope_limit_lower"}
+        | {"Upper limit": "slope_limit_upper", "Conclusion": "conclusion", "Covers 1": "covers_one"},
+    ),
+    "dose_ratios": (
+        "The change in exposure for an r-fold dose. An r beyond the range studied is an extrapolation.",
+        {"Step": "step", "r": "dose_ratio", "Ratio (90%)": "ratio lower upper"} | _NORMALISED,
+    ),
+    "descriptives": (
+        "Statistics by dose. The CSV file adds standard errors, quartiles and values divided by dose.",
+        {"Dose": "dose", "n": "n", "Mean": "mean", "SD": "sd", "CV%": "cv_percent"}
+        | {"Geometric mean": "geometric_mean", "Median (range)": "median min max"},
+    ),
+    "discrete_model": (
+        "Does exposure divided by dose differ between doses? A small p rejects exact proportionality, however small "
+        "the departure.",
+        {"F": "f", "df": "df1", "Error df": "df2", "p": "p"},
+    ),
+    "pairwise_ratios": (
+        "Each dose against the next lower, with no adjustment for multiplicity. The CSV file has every pair.",
+        _PAIR | {"Ratio (90%)": "ratio lower upper"} | _NORMALISED,
+    ),
+    "dose_day_tests": (
+        "Tests on the logarithms of half-life and MRT, and on the ranks of tmax and tlag.",
+        {"Effect": "effect", "Within": "within", "F": "f", "df": "df1", "Error df": "df2", "p": "p"},
+    ),
+    "time_means": (
+        "Geometric means, with intervals from the pooled variance.",
+        {"Dose": "dose", "Geometric mean (90%)": "geometric_mean lower upper"},
+    ),
+    "time_differences": (
+        "Hodges-Lehmann differences from the next lower dose. Very small groups allow no 95% interval.",
+        _PAIR | {"Within subjects": "paired", "Difference (95%)": "difference lower upper"},
+    ),
+    "accumulation": (
+        "Ratios are given by dose if dose and day interact (p < 0.05). An AUC must cover the same interval each day.",
+        {"Against day": "reference_day", "Dose": "dose", "Ratio (95%)": "ratio lower upper"}
+        | {"Interaction p": "interaction_p"},
+    ),
+    "steady_state": (
+        "Days to 90% of the plateau: the median subject (average) and the 90th percentile (individual). A dash marks "
+        "a bound that needs more subjects.",
+        {"Dose": "dose", "Subjects": "subjects", "Average (95%)": "average average_lower average_upper"}
+        | {"Individual (95%)": "individual individual_lower individual_upper"},
+    ),
+}
+
+
+def _cell(row: Mapping[Any, Any], columns: str) -> str:
+    value, *bounds = (row[column] for column in columns.split())
+    if bounds:
+        return f"{plain(value, 4)} ({plain(bounds[0], 4)}, {plain(bounds[1], 4)})"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        return value
+    if columns in ("dose", "reference"):
+        return "all" if pd.isna(value) else f"{value:g}"
+    return "<0.001" if columns in ("p", "interaction_p") and value < 0.001 else plain(value)
+
+
+def _tables(findings: Findings, *names: str) -> Iterator[Block]:
+    for name in names:
+        if (table := findings.tables.get(name)) is None:
+            continue
+        if "scale" in table:
+            table = table[table["scale"] == "raw"]
+        if "reference" in table:
+            keys = [key for key in ("metric", "analyte", "day", "reference") if key in table]
+            table = table.drop_duplicates(keys)
+        caption, layout = _LAYOUTS[name]
+        rows = [[title(row), *(_cell(row, own) for own in layout.values())] for row in table.to_dict("records")]
+        yield Table(["Metric", *layout], rows, caption, 1 + len({"Step", "Effect", "Within"} & set(layout)))
+
+
+def answers(findings: Findings) -> list[str]:
+    """A sentence for each power model."""
+    sentences = []
+    for row in findings.tables["power_model"].to_dict("records"):
+        side = "more" if row["estimate"] > 1 else "less"
+        detail = {
+            "proportional": "",
+            "inconclusive": f" Proportionality is shown over {plain(row['max_dose_ratio'])}-fold.",
+            "not proportional": f" Exposure rises {side} than proportionally.",
+        }[row["conclusion"]]
+        sentences.append(
+            f"{title(row)}: {row['conclusion']} over the {plain(row['dose_ratio'])}-fold range of doses. The slope is "
+            f"{row['estimate']:.3f} (90% interval {row['lower']:.3f} to {row['upper']:.3f}).{detail}"
+        )
+    return sentences
+
+
+def _profiles(findings: Findings) -> Iterator[Block]:
+    found = findings.observations
+    if found.samples is None or "level" not in found.design:
+        return
+    keys = [key for key in ("subject", "analyte", "period", "day") if key in found.samples]
+    samples = found.samples.dropna(subset="conc").assign(metric="Concentration")
+    if "dose" not in samples and found.nca is not None:
+        samples = samples.merge(found.nca[[*keys, "dose"]])
+    samples = samples[(samples["dose"] > 0) & (samples.groupby(keys)["time"].transform("size") >= 3)]
+    if "day" in samples:
+        samples = samples.assign(day=pd.to_numeric(samples["day"]))
+    if len(samples):
+        yield figures.profile_figure(figures.slices(samples))
+
+
+def _fits(findings: Findings) -> Iterator[Block]:
+    lines = figures.slices(findings.tables["fitted_line"])
+    rows = {title(labels): part for labels, part in findings.observations.each(["exposure"])}
+    for name, points in figures.slices(findings.tables["residuals"]).items():
+        levels = rows[name]["level"].set_axis(points.index) if "level" in rows[name] else None
+        yield figures.metric_figure(name, points, lines[name], levels)
+
+
+def proportionality_page(findings: Findings) -> Page:
+    found, tables = findings.observations, findings.tables
+    fitted = " or ".join(_MODELS[kind] for kind in tables["power_model"]["random"].unique())
+    method = Paragraph(
+        f"ln(exposure) = ln(alpha) + slope × ln(dose), fitted by {fitted}"
+        f"{', with period as a factor where it can be told from dose' if 'period' in found.design else ''}. Exposure "
+        "is proportional over a range if the 90% interval of its ratio, divided by the ratio of the doses, lies within "
+        f"{findings.limits[0]:g} to {findings.limits[1]:g}."
+    )
+    times = list(_tables(findings, "dose_day_tests", "time_means", "time_differences"))
+    if times:
+        times.append(figures.time_figure({title(labels): rows for labels, rows in found.each(["time", "rank"])}))
+    repeated = list(_tables(findings, "accumulation", "steady_state"))
+    if "troughs" in tables:
+        repeated.append(figures.trough_figure(tables["troughs"], tables["steady_state_subjects"]))
+    sections = [
+        Section("Power model", [method, *_tables(findings, "power_model", "dose_ratios")]),
+        Section("Notes on the data", [Paragraph(note) for note in findings.notes]),
+        Section("Fits and residuals", list(_fits(findings))),
+        Section("Descriptive statistics", [*_profiles(findings), *_tables(findings, "descriptives")]),
+        Section("Dose as a factor", list(_tables(findings, "discrete_model", "pairwise_ratios"))),
+        Section("Half-life and other times", times),
+        Section("Accumulation and steady state", repeated),
+    ]
+    return Page(f"Dose proportionality: {Path(found.source).name}", answers(findings), sections, findings.warnings)
