@@ -37,12 +37,14 @@ def _boxes(axes: Axes, groups: pd.Series, values: pd.Series) -> None:
 
 
 def _logs(axes: Axes, which: str) -> None:
+    from matplotlib.ticker import LogLocator
+
     for name in which:
         log_axis(axes, name)
         axis = axes.xaxis if name == "x" else axes.yaxis
         low, high = axis.get_view_interval()
         if high < 100 * low:
-            axis.get_major_locator().set_params(subs=(1, 2, 3, 5, 7) if high < 12 * low else (1, 3))
+            axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7) if high < 12 * low else (1, 3)))
 
 
 @styled

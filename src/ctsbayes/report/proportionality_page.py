@@ -64,7 +64,8 @@ _LAYOUTS: Mapping[str, tuple[str, Mapping[str, str]]] = {
     ),
     "steady_state": (
         "Days to 90% of the plateau: the median subject (average) and the 90th percentile (individual). A dash marks "
-        "a bound that needs more subjects.",
+        "a bound that needs more subjects. The intervals treat each predicted time as known, so they are too narrow "
+        "when subjects differ little.",
         {"Dose": "dose", "Subjects": "subjects", "Average (95%)": "average average_lower average_upper"}
         | {"Individual (95%)": "individual individual_lower individual_upper"},
     ),

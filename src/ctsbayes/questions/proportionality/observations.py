@@ -14,7 +14,7 @@ from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
 
 Row = dict[str, Any]
 DESIGN = ("subject", "dose", "nominal", "period", "day", "sequence", "analyte")
-ROLES = (*DESIGN, "time", "conc", "trough")
+ROLES = (*DESIGN, "trough")
 MOST_LEVELS = 15  # More distinct doses than this are subjects' own doses, and not groups.
 _KINDS = {  # The first pattern to match the start of a name, written without punctuation, gives its kind.
     "rank": r"tmax|tlag",
@@ -70,8 +70,16 @@ def _kind(name: str) -> str | None:
     return next((kind for kind, pattern in _KINDS.items() if re.match(pattern, key)), None)
 
 
-def _roles(table: Table, columns: Mapping[str, str], notes: list[str]) -> dict[str, str]:
-    roles = find_roles(table, ROLES, columns)
+def _has(table: Table, role: str, columns: Mapping[str, str]) -> bool:
+    """Whether any column could have this role. The NCA chooses among several."""
+    try:
+        return bool(find_roles(table, [role], columns))
+    except StudyError:
+        return True
+
+
+def _roles(table: Table, wanted: Sequence[str], columns: Mapping[str, str], notes: list[str]) -> dict[str, str]:
+    roles = find_roles(table, wanted, columns)
     if "dose" not in roles:
         like = [name for name in table.names if folded(name).startswith("dose") and name not in roles.values()]
         if len(like) == 1:
@@ -139,6 +147,9 @@ def _settle_design(design: pd.DataFrame, notes: list[str], warnings: list[str]) 
     if one_day_each and design.groupby("subject")["day"].nunique().max() > 1:
         notes.append("Each dose was observed on one day only, so the days mark periods and are analysed together.")
         design = design.assign(period=design.get("period", design["day"])).drop(columns="day")
+    elif one_day_each and design["day"].nunique() > 1 and design.groupby("day")["dose"].nunique().max() == 1:
+        notes.append("Each day has one dose only, so the days are analysed together.")
+        design = design.drop(columns="day")
     if repeats := int(design.duplicated([key for key in (*course, "day") if key in design]).sum()):
         warnings.append(
             f"{repeats} of the rows repeat a subject and dose, and count as replicates. If they differ in period, day "
@@ -178,7 +189,9 @@ def read_observations(
 ) -> Observations:
     """The active doses' metrics. What is left out or assumed is added to `notes` and `warnings`."""
     at = Location(table.source)
-    roles = _roles(table, columns, notes)
+    timed = _has(table, "time", columns) or any(table.find(name) for name in ("pceltm", "pctptnum", "pcdtc"))
+    profiles = timed and _has(table, "conc", columns)
+    roles = _roles(table, ("dose", "nominal") if profiles else ROLES, columns, notes)
     no_dose = StudyError(
         f"no column holds the dose. Name it with --columns dose=NAME. The columns are: {listed(table.names)}.", at
     )
@@ -187,7 +200,7 @@ def read_observations(
         named = np.array([text.casefold() in ("placebo", "pbo") for text in table.texts(roles["dose"])])
         table, placebo = table.select(~named), int(named.sum())
     nca = samples = None
-    if "time" in roles and "conc" in roles:
+    if profiles:
         from ctsbayes.data.nca_table import nca_table
 
         if "nominal" in roles:
@@ -210,7 +223,7 @@ def read_observations(
             if name not in nca.select_dtypes("number"):
                 raise StudyError(f"there is no metric {quoted(name)}. {suggestion(name, nca.columns, 'metrics')}", at)
         chosen = list(metrics)
-        names = [name for name in nca if _FROM_NCA.fullmatch(name) or name in chosen]
+        names = [name for name in nca.columns if _FROM_NCA.fullmatch(name) or name in chosen]
         values = nca[names].astype(float)
         keys = [key for key in ("subject", "analyte", "period", "day", "dose") if key in nca and key in samples]
         sizes = nca[keys].merge(samples.groupby(keys, dropna=False).size().reset_index(name="n"), how="left")["n"]
@@ -229,6 +242,8 @@ def read_observations(
             raise StudyError("an interval needs concentrations over time. Name their columns with --columns.", at)
         notes += table.notes
         design, chosen = _from_metrics(table, roles), [table.column(name) for name in metrics]
+        if timed and "subject" in roles and design.duplicated().any():
+            raise StudyError("the rows have times, but no concentration. Name it with --columns conc=NAME.", at)
         taken = [roles[role] for role in DESIGN if role in roles]
         names = [
             n
