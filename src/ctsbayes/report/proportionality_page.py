@@ -120,13 +120,9 @@ def _profiles(findings: Findings) -> Iterator[Block]:
     found = findings.observations
     if found.samples is None or "level" not in found.design:
         return
-    keys = [key for key in ("subject", "analyte", "period", "day") if key in found.samples]
+    keys = [key for key in ("subject", "analyte", "period", "day", "dose") if key in found.samples]
     samples = found.samples.dropna(subset="conc").assign(metric="Concentration")
-    if "dose" not in samples and found.nca is not None:
-        samples = samples.merge(found.nca[[*keys, "dose"]])
     samples = samples[(samples["dose"] > 0) & (samples.groupby(keys)["time"].transform("size") >= 3)]
-    if "day" in samples:
-        samples = samples.assign(day=pd.to_numeric(samples["day"]))
     if len(samples):
         yield figures.profile_figure(figures.slices(samples))
 

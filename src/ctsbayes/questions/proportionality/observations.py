@@ -106,13 +106,22 @@ def _amounts(table: Table, column: str) -> Any:
     return values
 
 
+def _days(labels: pd.Series, source: str) -> pd.Series:
+    """Days as numbers, whether written as 14 or as 'Day 14'."""
+    days = pd.to_numeric(labels.astype(str).str.replace(r"(?i)^d(ay)?[ _]*", "", regex=True), errors="coerce")
+    if days.isna().any():
+        wrong = quoted(labels[days.isna()].iloc[0])
+        raise StudyError(f"the day {wrong} is not a number. Write it as in 14 or 'Day 14'.", Location(source))
+    return days
+
+
 def _from_metrics(table: Table, roles: Mapping[str, str]) -> pd.DataFrame:
     design = pd.DataFrame({"subject": np.arange(len(table)).astype(str)})
     for role in DESIGN:
         if role in roles:
             design[role] = _amounts(table, roles[role]) if role in ("dose", "nominal") else _labels(table, roles[role])
     if "day" in design:
-        design["day"] = table.numbers(roles["day"])
+        design["day"] = _days(design["day"], table.source)
     keys = [key for key in ("subject", "period", "day", "analyte") if key in design]
     if "period" in design and (twice := np.flatnonzero(design.duplicated([*keys, "dose"]))).size:
         raise StudyError(
@@ -216,9 +225,7 @@ def read_observations(
             raise no_dose
         design = nca[[role for role in DESIGN if role in nca]].copy()
         if "day" in design:
-            design["day"] = pd.to_numeric(design["day"], errors="coerce")
-            if design["day"].isna().any():
-                raise StudyError("the days must be numbers, as in 1 and 14. Rewrite the day column.", at)
+            design["day"] = _days(design["day"], table.source)
         for name in metrics:
             if name not in nca.select_dtypes("number"):
                 raise StudyError(f"there is no metric {quoted(name)}. {suggestion(name, nca.columns, 'metrics')}", at)
@@ -230,6 +237,8 @@ def read_observations(
         if (sparse := (sizes < 3).to_numpy()).any():
             values.loc[sparse] = np.nan
             notes.append(f"{sparse.sum()} profiles have fewer than three samples, and count only as troughs.")
+        if "day" in samples:
+            samples = samples.assign(day=_days(samples["day"], table.source))
         trough = "cpredose" if "cpredose" in nca else None
         if trough:
             values[trough] = nca[trough]
