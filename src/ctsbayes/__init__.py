@@ -12,16 +12,31 @@ from ctsbayes.version import __version__
 if TYPE_CHECKING:
     from ctsbayes.api.examples import examples, new
     from ctsbayes.api.fit import Fit
+    from ctsbayes.api.nca import Nca, nca
     from ctsbayes.api.result import Result, load_result
     from ctsbayes.api.study import Study, load
 
-__all__ = ["Fit", "Result", "Study", "StudyError", "__version__", "examples", "load", "load_result", "new"]
+__all__ = [
+    "Fit",
+    "Nca",
+    "Result",
+    "Study",
+    "StudyError",
+    "__version__",
+    "examples",
+    "load",
+    "load_result",
+    "nca",
+    "new",
+]
 
 # Imported on first use, so that `ctsbayes --help` does not wait for the numerical libraries.
 _HOMES = {
     "Study": "study",
     "load": "study",
     "Fit": "fit",
+    "Nca": "nca",
+    "nca": "nca",
     "Result": "result",
     "load_result": "result",
     "examples": "examples",

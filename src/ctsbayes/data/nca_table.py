@@ -100,7 +100,8 @@ def nca_table(
 
     found["mrt"] -= heads["duration"].where(infused, 0.0) / 2
     carried = found["cpredose"].gt(CARRY_OVER * found["cmax"]) & ~(bolus & (found["c0"] == found["cpredose"]))
-    repeated = carried & (heads.duplicated([key for key in keys if key in ("subject", "analyte")]))
+    later = heads.duplicated([key for key in keys if key in ("subject", "analyte")]) | (heads.get("number", 1) > 1)
+    repeated = carried & later
     metabolite = heads.get("metabolite", pd.Series("", index=heads.index)).str.upper() == "Y"
     dose = heads["dose"].where(heads["dose"] > 0) if "dose" in heads else np.nan
     found["mrt"] = found["mrt"].mask(repeated)
@@ -126,6 +127,9 @@ def nca_table(
         & (found["cmax"] > 0),
         f"over {LARGE_EXTRAPOLATION:.0%} of the AUC to infinity is extrapolated": found["large_extrapolation"],
         f"the pre-dose concentration is over {CARRY_OVER:.0%} of Cmax, and was not subtracted": carried,
+        "a later dose has no pre-dose sample, so its areas start from 0 and may be too small": assumed
+        & later
+        & ("day" in keys or "number" in heads),
         "the infusion has no duration, so no MRT; give it with --duration": untimed,
         "no sample precedes the dose and the first is the highest; if it was a bolus, use --route iv-bolus": assumed
         & (found["tmax"] == heads["time"])

@@ -10,7 +10,7 @@ from ctsbayes.arrays import Flags
 from ctsbayes.data import profiles_columns as read
 from ctsbayes.data.profiles_doses import after_doses, dose_records
 from ctsbayes.data.table import Table, folded
-from ctsbayes.errors import Location, StudyError, listed, quoted
+from ctsbayes.errors import Location, StudyError, quoted
 
 KEYS = ("subject", "analyte", "period", "day", "sequence", "dose", "treatment", "occasion")
 
@@ -62,8 +62,6 @@ def _rows(table: Table, roles: Mapping[str, str], route: str | None, duration: f
     stated = read.routes(table, roles["route"]) if "route" in roles and not route else np.full(len(rows), route or "")
     infused = (rows["duration"] > 0).to_numpy() & np.isin(stated, ("", "iv"))
     rows["route"] = np.where(infused, "iv-infusion", np.where(stated == "iv", "iv-bolus", stated))
-    if "dose" in rows and "amt" not in rows and "evid" in roles:
-        rows["amt"] = rows["dose"]
     return rows
 
 
@@ -152,12 +150,16 @@ def read_profiles(
 ) -> Profiles:
     """The options, where they are given, replace the table's own route, infusion time and limit."""
     roles = read.profile_roles(table, columns)
-    notes = [*table.notes, f"Columns: {listed((f'{role} = {name}' for role, name in roles.items()), most=30)}."]
+    notes = [*table.notes, f"Columns: {', '.join(f'{role} = {name}' for role, name in roles.items())}."]
     warnings = []
     table = _eligible(table, roles, notes)
     rows = _rows(table, roles, route, duration)
     rows["time"], time_unit = read.times(table, roles["time"])
     rows["conc"] = read.concentrations(table, roles, lloq)
+    if "dose" in rows and "amt" not in rows:
+        on_samples = (rows["dose"] > 0) & (rows["conc"] > 0) & (rows["time"] != 0)
+        if "evid" in roles or not on_samples.any():  # The dose is written once, where it was given.
+            rows["amt"] = rows["dose"]
     dosed = dose_records(table, roles, rows)
     observed = ~(dosed & ~(rows["conc"] > 0).to_numpy())
     if "evid" in roles:

@@ -22,7 +22,7 @@ def dose_records(table: Table, roles: Mapping[str, str], rows: pd.DataFrame) -> 
         found: Flags = np.isin(table.numbers(roles["evid"]), (1, 4))
         return found
     sampled = rows["subject"][~given & (rows["conc"] > 0)]
-    return np.asarray(given & rows["subject"][given].isin(sampled).any())
+    return np.asarray(given & bool(rows["subject"][given].isin(sampled).any()))
 
 
 def _with_additional(table: Table, roles: Mapping[str, str], doses: pd.DataFrame) -> pd.DataFrame:

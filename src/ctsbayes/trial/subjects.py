@@ -43,9 +43,17 @@ class Subjects:
             for statement in self.program.needed_for([*names, *others]):
                 self.values.update(self.run(statement))
         for name in names:
-            if has_nan(self.values[name]):
+            if has_nan(self.values[name]) and np.any(np.isnan(self.values[name]) & ~self._not_estimable(name)):
                 raise self._nan_error(name)
         return {name: self.values[name] for name in [*names, *others]}
+
+    def _not_estimable(self, name: str) -> Value:
+        """Where an nca(...) that this variable uses is missing although its samples are sound."""
+        missing: Value = np.False_
+        for step in self.program.needed_for([name]):
+            if isinstance(step, Summary) and step.kind == "nca":
+                missing = missing | np.isnan(self.values[step.name])
+        return missing
 
     def recorded(self, names: Sequence[str], others: Sequence[str] = ()) -> dict[str, Value]:
         """As `compute`, but as a trial records them: samples after dropout or below a limit are missing (NaN), and
@@ -56,18 +64,19 @@ class Subjects:
             return found
         true, changed = dict(self.values), set[str]()
 
-        def sampled(name: str) -> Value:
+        def sampled(name: str, if_below: float = np.nan) -> Value:
             value = self.values[name]
             if not program.by_time(name) or name == TIME:
                 return value
             gone = self.values[TIME] > true.get(LEAVES, np.inf)
             below = value < evaluate(program.lloq[name], true) if name in program.lloq else False
-            return np.where(gone | below, np.nan, value)
+            return np.where(gone, np.nan, np.where(below, if_below, value))
 
         with np.errstate(all="ignore"):
             for step in program.needed_for([*names, *others]):
                 if isinstance(step, Summary):
-                    self.values[step.name] = summarise(step, sampled(step.uses[0]), self.values)
+                    samples = sampled(step.uses[0], if_below=0.0 if step.kind == "nca" else np.nan)
+                    self.values[step.name] = summarise(step, samples, self.values)
                     changed.add(step.name)
                 elif (
                     isinstance(step, Assignment | Random)
@@ -84,6 +93,8 @@ class Subjects:
         if isinstance(step, Course):
             return step.run(self.values, self._per_dose)
         if isinstance(step, Summary):
+            if step.kind == "nca" and has_nan(self.values[step.uses[0]]):
+                raise self._nan_error(step.uses[0])
             return {step.name: summarise(step, self.values[step.uses[0]], self.values)}
         if isinstance(step, Assignment):
             return {step.name: evaluate(step.tree, self.values)}
