@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ctsbayes.api.examples import examples, new
     from ctsbayes.api.fit import Fit
     from ctsbayes.api.nca import Nca, nca
+    from ctsbayes.api.proportionality import dose_proportionality
     from ctsbayes.api.result import Result, load_result
     from ctsbayes.api.study import Study, load
 
@@ -23,6 +24,7 @@ __all__ = [
     "Study",
     "StudyError",
     "__version__",
+    "dose_proportionality",
     "examples",
     "load",
     "load_result",
@@ -38,6 +40,7 @@ _HOMES = {
     "Nca": "nca",
     "nca": "nca",
     "Result": "result",
+    "dose_proportionality": "proportionality",
     "load_result": "result",
     "examples": "examples",
     "new": "examples",

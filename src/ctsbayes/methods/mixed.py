@@ -237,7 +237,7 @@ def fit_mixed(
     with np.errstate(all="ignore"):
         tries = [_minimise(deviance, np.tile(start, (count, 1))) for start in _STARTS[q]]
         best = np.argmin([np.nan_to_num(value, nan=np.inf) for _, value, _, _ in tries], axis=0)
-        theta, value, hessian, converged = (np.array(part)[best, every] for part in zip(*tries, strict=True))
+        theta, value, hessian, converged = (np.array([one[k] for one in tries])[best, every] for k in range(4))
         beta, unscaled, variance = solution(theta)
         sizes, axes = np.linalg.eigh(hessian)
         spread = np.zeros((count, theta.shape[1], *unscaled.shape[1:]))

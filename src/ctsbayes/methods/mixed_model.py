@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ctsbayes.arrays import Floats, Value
+from ctsbayes.arrays import Value
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import listed, quoted
 from ctsbayes.language.families import POSITIVE
@@ -88,7 +88,7 @@ class MixedModel(Method):
         level = f"{100 * (1 - 2 * self.hypothesis.alpha):g}%"
         return f"the {level} interval of {what} lies within {self.limits[0]:.4g} to {self.limits[1]:.4g} (mixed model)"
 
-    def _design(self, values: Mapping[str, Value], levels: Mapping[str, Floats]) -> list[Value]:
+    def _design(self, values: Mapping[str, Value], levels: Mapping[str, Value]) -> list[Value]:
         """Columns: each term's indicators, without the first level of each factor."""
         return [
             np.prod(
@@ -99,7 +99,7 @@ class MixedModel(Method):
             for cell in product(*(levels[name][1:] for name in term))
         ]
 
-    def _weights(self, levels: Mapping[str, Floats]) -> Sequence[float]:
+    def _weights(self, levels: Mapping[str, Value]) -> Sequence[float]:
         """The difference of least-squares means, which weigh the levels of every other factor equally."""
         ends = []
         for wanted in self.levels:
@@ -113,7 +113,7 @@ class MixedModel(Method):
             ends.append(
                 [np.prod(cell) for term in self.terms for cell in product(*(shares[name][1:] for name in term))]
             )
-        return list(np.subtract(*ends))
+        return [a - b for a, b in zip(*ends, strict=True)]
 
     def analyse(self, data: Trials) -> Outputs:
         endpoint = logarithm(self.endpoint) if self.log else self.endpoint

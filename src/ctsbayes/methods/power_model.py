@@ -42,7 +42,7 @@ class PowerModel(Method):
     @property
     def claim(self) -> str:
         return (
-            f"the {100 * (1 - 2 * self.alpha):g}% interval of dose-normalised {self.endpoint.text}, at the highest dose "
+            f"the {100 * (1 - 2 * self.alpha):g}% interval of dose-normalised {self.endpoint.text}, at the top dose "
             f"over the lowest, lies within {self.limits[0]:g} to {self.limits[1]:g} (power model)"
         )
 

@@ -12,6 +12,7 @@ from ctsbayes.language.functions import check_calls, check_names, checked, evalu
 from ctsbayes.language.order import in_order
 from ctsbayes.language.tree import Formula
 from ctsbayes.methods.base import Method, Outputs, PowerFormula, Scope
+from ctsbayes.methods.combinations import Combination, Rule
 from ctsbayes.methods.registry import find_method
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options
@@ -49,12 +50,15 @@ class Analysis:
     def uses(self) -> tuple[str, ...]:
         """The other analyses whose outputs this one needs."""
         dotted = [name.partition(".")[0] for name in (self.success.names if self.success else ()) if "." in name]
-        return tuple(name for name in dotted if name != self.name)
+        parts = self.method.parts if isinstance(self.method, Combination) else ()
+        return (*parts, *(name for name in dotted if name != self.name))
 
     @property
     def claim(self) -> str:
         if self.success is None:
             return self.method.claim
+        if isinstance(self.method, Rule):
+            return f"{self.success.text} holds"
         meaning = f", where 'significant' means that {self.method.claim}" * ("significant" in self.success.names)
         return f"{self.success.text} holds for the outputs of {self.method_name}{meaning}"
 
@@ -66,11 +70,17 @@ class Analysis:
             return f"the method {self.method_name}"
         return keys[0] if keys else self.method.obstacle
 
-    def analyse(self, data: Trials) -> Outputs:
+    def analyse(self, data: Trials, earlier: Mapping[str, Outputs]) -> Outputs:
         with np.errstate(all="ignore"):
             outputs = self.method.analyse(data if self.where is None else data.where(self.where))
-        failed = np.broadcast_to(outputs.get("failed", False), data.count)
-        outputs = {name: np.broadcast_to(value, data.count) for name, value in outputs.items()} | {"failed": failed}
+            if isinstance(self.method, Combination):
+                outputs = self.method.combine({**earlier, self.name: outputs})
+        return self.completed(outputs, data.count)
+
+    @staticmethod
+    def completed(outputs: Outputs, count: int) -> Outputs:
+        failed = np.broadcast_to(outputs.get("failed", False), count)
+        outputs = {name: np.broadcast_to(value, count) for name, value in outputs.items()} | {"failed": failed}
         return outputs | ({"significant": outputs["significant"] & ~failed} if "significant" in outputs else {})
 
     def succeeded(self, outputs: Mapping[str, Outputs], known: Values) -> Flags:
@@ -114,6 +124,13 @@ def read_analyses(section: Item, settings: Values, scope: Scope, parameters: Seq
     """The analyses, as written. `parameters` is None for real data, where the truth is not known."""
     known = None if parameters is None else [*settings, *parameters]
     analyses = [_read(item, settings, replace(scope, used={}), known) for item in section.entries().values()]
+    for analysis in analyses:
+        if isinstance(analysis.method, Combination):
+            analysis.method.link({other.name: other.method for other in analyses})
+            if analysis.where is not None or analysis.truth:
+                raise analysis.options.item.error(
+                    f"{analysis.method_name} takes no 'where' or 'truth'. Put them in its parts."
+                )
     dotted = [f"{a.name}.{output}" for a in analyses for output in (*a.method.outputs, "failed")]
     for analysis in analyses:
         if (success := analysis.success) is not None:
@@ -124,3 +141,11 @@ def read_analyses(section: Item, settings: Values, scope: Scope, parameters: Seq
             check_names(success.tree, success.at, names, "outputs, settings and parameters")
     in_order(analyses)
     return analyses
+
+
+def analyse_all(analyses: Sequence[Analysis], data: Trials) -> dict[str, Outputs]:
+    """Each analysis's outputs for the same trials. `analyses` are in order."""
+    outputs: dict[str, Outputs] = {}
+    for analysis in analyses:
+        outputs[analysis.name] = analysis.analyse(data, outputs)
+    return outputs

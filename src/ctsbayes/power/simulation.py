@@ -4,7 +4,7 @@ Trial t is replicate t // draws of draw t % draws, so any early stretch of trial
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,8 @@ from ctsbayes.arrays import Flags, Floats, Ints, Value, Values
 from ctsbayes.language.functions import evaluate
 from ctsbayes.language.order import in_order, needed_for
 from ctsbayes.methods.base import Outputs
-from ctsbayes.power.analysis import Analysis
+from ctsbayes.methods.combinations import Programme
+from ctsbayes.power.analysis import Analysis, analyse_all
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.powers import Powers, some_draws
 from ctsbayes.power.tally import ArmTotals, arm_totals, group_sums, mean_and_error, merge_arm_totals
@@ -77,6 +78,20 @@ def _measures(analysis: Analysis, outputs: Outputs, known: Values) -> Iterator[t
             )
 
 
+def _programme(job: Job, programme: Programme, truths: Values, trials: Ints) -> Outputs:
+    """Further, independent trials under each of the same truths."""
+    plan = job.plan
+
+    def passes(name: str, which: object) -> Flags:
+        needed = needed_for([name], in_order(plan.analyses))
+        noise = noise_of(replace(job, purpose=f"{job.purpose}, trial {which}"), trials)
+        data = plan.trial.run(truths, trials.size, noise, [v for analysis in needed for v in analysis.variables])
+        return needed[-1].succeeded(analyse_all(needed, data), {**plan.settings, **truths})
+
+    go = None if programme.gate is None else passes(programme.gate, "gate")
+    return programme.tally([passes(programme.of, k) for k in range(programme.trials)], go)
+
+
 def _simulate_chunk(job: Job, task: tuple[int, int, Values]) -> Chunk:
     start, stop, truths = task
     plan, trials = job.plan, np.arange(start, stop)
@@ -86,7 +101,12 @@ def _simulate_chunk(job: Job, task: tuple[int, int, Values]) -> Chunk:
     data = plan.trial.run(
         truths, trials.size, noise_of(job, trials), variables, plan.trial.per_subject if described else ()
     )
-    outputs = {analysis.name: analysis.analyse(data) for analysis in needed}
+    outputs: dict[str, Outputs] = {}
+    for analysis in needed:
+        if isinstance(analysis.method, Programme):
+            outputs[analysis.name] = analysis.completed(_programme(job, analysis.method, truths, trials), trials.size)
+        else:
+            outputs[analysis.name] = analysis.analyse(data, outputs)
     chunk, known = Chunk(arms=arm_totals(data) if described else {}), {**plan.settings, **truths}
     groups = (trials % job.draws if job.draws > 1 else trials) % SCRAMBLES
     for analysis in job.analyses:

@@ -12,7 +12,7 @@ from ctsbayes.data.table import Table
 from ctsbayes.errors import StudyError, quoted, suggestion
 from ctsbayes.language.order import in_order
 from ctsbayes.methods.base import Scope
-from ctsbayes.power.analysis import read_analyses
+from ctsbayes.power.analysis import analyse_all, read_analyses
 from ctsbayes.power.plan import make_plans
 from ctsbayes.power.powers import some_draws
 from ctsbayes.power.simulation import CHUNK_VALUES, Job, noise_of
@@ -55,7 +55,7 @@ def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
     variables = real.variables(word for word in stated if isinstance(word, str) and word not in settings)
     analyses = read_analyses(section, settings, Scope(real.arms, variables, settings), None)
     data = real.trials(dict.fromkeys(name for analysis in analyses for name in analysis.variables), settings)
-    outputs = {analysis.name: analysis.analyse(data) for analysis in in_order(analyses)}
+    outputs = analyse_all(in_order(analyses), data)
     for analysis in analyses:
         own = dict(outputs[analysis.name])
         if own["failed"].all():

@@ -6,6 +6,8 @@ from importlib import metadata
 from typing import Any
 
 from ctsbayes.errors import quoted
+from ctsbayes.language.functions import ALL
+from ctsbayes.language.tree import Call, walk
 from ctsbayes.power.plan import Plan
 from ctsbayes.study.items import Item
 from ctsbayes.study.options import number
@@ -22,7 +24,8 @@ def versions() -> dict[str, str]:
 def _with_value(item: Item, plan: Plan, swept: set[str]) -> str:
     """An arm's entry, with its value if it is an expression of settings that stay fixed."""
     names = set(item.formula.names) if isinstance(item.value, str) else set()
-    if not names or not names <= plan.settings.keys() - swept:
+    calls = (node.function for node in walk(item.formula.tree) if isinstance(node, Call)) if names else ()
+    if not names or any(function not in ALL for function in calls) or not names <= plan.settings.keys() - swept:
         return written(item)
     return f"{number(item, plan.settings, finite=False):.10g} ({written(item)})"
 

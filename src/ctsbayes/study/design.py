@@ -42,6 +42,8 @@ class Design:
 def _read_arm(item: Item, shared: Mapping[str, Item]) -> Arm:
     entries = item.entries()
     for key, entry in entries.items():
+        if key in OPTION_KEYS and isinstance(entry.value, dict):
+            raise entry.error(f"within an arm, write this as 'options: {{{key}: ...}}'.")
         if len(entry.names()) != 1:
             raise entry.error(f"an input has one name, and {quoted(key)} is several. Give each its own key.")
     if "n" not in entries:

@@ -1,0 +1,226 @@
+"""Analyses of other analyses: a rule, a family of hypotheses, and a programme of trials."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from ctsbayes.arrays import Flags, Floats
+from ctsbayes.data.trials import Trials
+from ctsbayes.errors import listed, quoted, suggestion
+from ctsbayes.methods.base import Method, Outputs, Scope
+from ctsbayes.methods.hypothesis import Hypothesis, read_alpha
+from ctsbayes.study.items import Item
+from ctsbayes.study.options import Options
+
+
+class Combination(Method):
+    """It reads no data, only the outputs of the analyses in `parts`."""
+
+    parts: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ("significant",)
+
+    def __init__(self, options: Options, scope: Scope) -> None:
+        super().__init__(options, scope)
+        self._named: list[Item] = []
+
+    def _name(self, item: Item) -> tuple[str, ...]:
+        self._named += item.items()
+        return tuple(member.text() for member in item.items())
+
+    def link(self, methods: Mapping[str, Method]) -> None:
+        """Check the names, once every analysis has been read."""
+        for item in self._named:
+            if item.text() not in methods:
+                raise item.error(
+                    f"{quoted(item.text())} is not an analysis. {suggestion(item.text(), methods, 'analyses')}"
+                )
+
+    def analyse(self, data: Trials) -> Outputs:
+        return {}
+
+    @abstractmethod
+    def combine(self, outputs: Mapping[str, Outputs]) -> Outputs: ...
+
+
+class Rule(Combination):
+    """Its `success` expression does all the work."""
+
+    keys: ClassVar = {}
+    outputs = ()
+
+    def __init__(self, options: Options, scope: Scope) -> None:
+        super().__init__(options, scope)
+        if "success" not in options or not any("." in name for name in options["success"].formula.names):
+            raise self.item.error(
+                "a rule needs 'success', naming another analysis and its output, as in "
+                "'pain.significant and function.significant'."
+            )
+
+    @property
+    def claim(self) -> str:
+        return "the rule holds"
+
+    def combine(self, outputs: Mapping[str, Outputs]) -> Outputs:
+        return {}
+
+
+def adjusted_rejections(p: Floats, alpha: float, procedure: str) -> Flags:
+    """Which hypotheses are rejected, for p shaped (trial, hypothesis)."""
+    if procedure == "fixed_sequence":
+        return np.logical_and.accumulate(p < alpha, axis=1)
+    order = np.argsort(p, axis=1, kind="stable")
+    below = np.take_along_axis(p, order, 1) < alpha / np.arange(p.shape[1], 0, -1)
+    ranked = (
+        np.logical_and.accumulate(below, axis=1)
+        if procedure == "holm"
+        else np.logical_or.accumulate(below[:, ::-1], axis=1)[:, ::-1]
+    )
+    return np.take_along_axis(ranked, np.argsort(order, axis=1), 1)
+
+
+class Multiplicity(Combination):
+    """Family-wise error control. A result in the wrong direction rejects nothing, and passes on no alpha."""
+
+    keys: ClassVar = {
+        "tests": "the analyses in the family; for fixed_sequence, in order.",
+        "procedure": "holm, hochberg, fixed_sequence or dunnett.",
+        "alpha": "the family-wise level (that of the tests).",
+    }
+
+    def __init__(self, options: Options, scope: Scope) -> None:
+        super().__init__(options, scope)
+        self.parts = self._name(options["tests"])
+        if len(set(self.parts)) < max(len(self.parts), 2):
+            raise options["tests"].error("tests lists two or more different analyses. Correct the list.")
+        self.procedure = options.choice("procedure", ("holm", "hochberg", "fixed_sequence", "dunnett"))
+        self.stated = read_alpha(options) if "alpha" in options else None
+        self.averaged = tuple(f"rejected_{name}" for name in self.parts)
+        self.outputs = (*self.parts, *self.averaged, "significant")
+
+    def link(self, methods: Mapping[str, Method]) -> None:
+        super().link(methods)
+        self.methods = [methods[name] for name in self.parts]
+        for name, method in zip(self.parts, self.methods, strict=True):
+            if "p" not in method.outputs or "looks" in method.item.entries():
+                raise self.item.error(
+                    f"{quoted(name)} gives no single p-value, so it cannot be in a family. Use a rule."
+                )
+        self.tests = [
+            getattr(m, "hypothesis", Hypothesis(getattr(m, "alpha", 0.05), direction="either")) for m in self.methods
+        ]
+        if self.stated is None and len({test.alpha for test in self.tests}) > 1:
+            raise self.item.error("these tests have different levels. Give the family its own 'alpha'.")
+        self.alpha = self.stated or self.tests[0].alpha
+        if self.procedure == "dunnett":
+            self._link_dunnett()
+
+    def _link_dunnett(self) -> None:
+        from ctsbayes.methods.two_arms import TTest, ZTest
+
+        means = [m for m in self.methods if isinstance(m, TTest | ZTest) and "where" not in m.item.entries()]
+        alike = {(m.endpoint.text, m.arms[1], m.hypothesis.sides, m.hypothesis.direction) for m in means}
+        if len(alike) != 1 or len({m.arms[0] for m in means}) != len(self.methods):
+            raise self.item.error(
+                "dunnett needs t_test or z_test analyses of one endpoint, in one direction, each of a different arm "
+                "against the same control, listed second. Otherwise use holm."
+            )
+        self.endpoint, self.arms = means[0].endpoint, (means[0].arms[1], *(m.arms[0] for m in means))
+
+    @property
+    def claim(self) -> str:
+        title = {"fixed_sequence": "a fixed sequence"}.get(self.procedure, f"{self.procedure.title()}'s procedure")
+        return f"at least one of {listed(self.parts)} is significant by {title} (family-wise α = {self.alpha:g})"
+
+    def analyse(self, data: Trials) -> Outputs:
+        """Dunnett's single-step test, with the variance pooled over the family's arms. The others need no data."""
+        if self.procedure != "dunnett":
+            return {}
+        from ctsbayes.methods.max_t import max_t_tail
+
+        rows, test = data.rows([self.endpoint], self.arms), self.tests[0]
+        seen = np.ones((1, rows.arm.size)) if rows.seen is None else rows.seen * 1.0
+        member, y = np.eye(len(self.arms))[rows.arm], rows.values[0]
+        n = seen @ member
+        means = (y * seen) @ member / n
+        df = n.sum(axis=1) - len(self.arms)
+        variance = np.sum(seen * (y - means[:, rows.arm]) ** 2, axis=1) / df
+        margins = np.array([one.margin for one in self.tests])
+        t = (means[:, 1:] - means[:, :1] - margins) / np.sqrt(variance[:, None] * (1 / n[:, 1:] + 1 / n[:, :1]))
+        # With dropout, the correlations are those of the arms as randomised.
+        planned = np.array([np.sum(data.arm == data.arms.index(arm)) for arm in self.arms]) if len(n) > 1 else n[0]
+        shared = np.sqrt(planned[1:] / (planned[1:] + planned[0]))
+        correlation = np.outer(shared, shared) + np.diag(1 - shared**2)
+        signed = np.nan_to_num(np.abs(t) if test.direction == "either" else test.signs[0] * t, nan=-1.0, posinf=1e6)
+        freedom = max(df[0], 1) if len(df) == 1 else np.maximum(df, 1)
+        p = [max_t_tail(np.maximum(column, 0), correlation, freedom, test.sides == 2) for column in signed.T]
+        return {name: (p[k] < self.alpha) & (signed[:, k] > 0) for k, name in enumerate(self.parts)}
+
+    def combine(self, outputs: Mapping[str, Outputs]) -> Outputs:
+        if self.procedure == "dunnett":
+            flags = np.column_stack([outputs[self.item.key][name] for name in self.parts])
+        else:
+            p = []
+            for name, test in zip(self.parts, self.tests, strict=True):
+                own = outputs[name]
+                signed = (
+                    test.sides == 2
+                    and test.direction != "either"
+                    and "limits" not in self.methods[len(p)].item.entries()
+                )
+                wrong = signed and self._wrong_way(own, test, self.methods[len(p)])
+                p.append(np.where(own["failed"] | np.isnan(own["p"]) | wrong, 1.0, own["p"]))
+            flags = adjusted_rejections(np.column_stack(p), self.alpha, self.procedure)
+        each = {key: flags[:, k] for k, name in enumerate(self.parts) for key in (name, f"rejected_{name}")}
+        return each | {"significant": flags.any(axis=1)}
+
+    @staticmethod
+    def _wrong_way(own: Outputs, test: Hypothesis, method: Method) -> Flags:
+        null = getattr(method, "stated", test).margin  # On the estimate's own scale, which may be a ratio.
+        return np.asarray(~own["significant"] & (test.signs[0] * (own["estimate"] - null) <= 0))
+
+
+class Programme(Combination):
+    """Independent trials of this design under one truth, perhaps only after a go from an earlier trial."""
+
+    keys: ClassVar = {
+        "of": "the analysis that each trial must pass.",
+        "trials": "the number of trials (2).",
+        "need": "how many of them must succeed (all).",
+        "gate": "an analysis that an earlier, independent trial must pass for these to be run.",
+    }
+
+    def __init__(self, options: Options, scope: Scope) -> None:
+        super().__init__(options, scope)
+        self.of, self.gate = options["of"].text(), options["gate"].text() if "gate" in options else None
+        self.parts = self._name(options["of"]) + (self._name(options["gate"]) if self.gate else ())
+        self.trials = options.whole("trials", 2, 1, 20)
+        self.need = options.whole("need", self.trials, 1, self.trials)
+        self.averaged = ("p_go", "p_success_given_go") if self.gate else ()
+        self.outputs = ("significant", "successes", *self.averaged)
+
+    def link(self, methods: Mapping[str, Method]) -> None:
+        super().link(methods)
+        if any(isinstance(methods[name], Programme) for name in self.parts):
+            raise self.item.error("a programme cannot be made of programmes. Name the analysis of one trial.")
+
+    @property
+    def claim(self) -> str:
+        first = f"an earlier trial passes {self.gate}, and then " if self.gate else ""
+        return f"{first}at least {self.need} of {self.trials} independent trials pass {self.of}"
+
+    def combine(self, outputs: Mapping[str, Outputs]) -> Outputs:
+        raise self.item.error("a programme spans several trials, so it cannot be applied to one data set. Remove it.")
+
+    def tally(self, passed: list[Flags], go: Flags | None) -> Outputs:
+        successes = np.sum(passed, axis=0)
+        enough = successes >= self.need
+        if go is None:
+            return {"successes": successes, "significant": enough}
+        return {
+            "successes": successes * go,
+            "significant": enough & go,
+            "p_go": go,
+            "p_success_given_go": np.where(go, enough, np.nan),
+        }
