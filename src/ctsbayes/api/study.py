@@ -142,7 +142,7 @@ class Study:
         draws: int = 2000,
         tune: int = 1000,
         chains: int = 4,
-        target_accept: float = 0.9,
+        target_accept: float = 0.95,
     ) -> "Fit":
         """Update the priors with data: a file or a DataFrame. `draws` and `tune` are for each chain.
 

@@ -143,7 +143,7 @@ def fit(
     columns: Columns = None,
     where: Annotated[str | None, typer.Option(metavar="CONDITION", help="The rows to fit, as in 'dvid == 1'.")] = None,
     draws: Annotated[int, typer.Option(metavar="N", help="The number of draws in each of four chains.")] = 2000,
-    target_accept: Annotated[float, typer.Option(metavar="P", help="Raise it to remove divergences.")] = 0.9,
+    target_accept: Annotated[float, typer.Option(metavar="P", help="Raise it to remove divergences.")] = 0.95,
 ) -> None:
     """Fit a study's model to data, and write the posterior."""
     folder = out or Path(f"{study.stem}-fit")
