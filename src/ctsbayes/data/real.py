@@ -69,6 +69,9 @@ class RealData:
         """What was skipped or assumed so far. `trials` adds to it."""
         return tuple(dict.fromkeys(self._notes))
 
+    def note(self, text: str) -> None:
+        self._notes.append(text)
+
     def variables(self, wanted: Iterable[str]) -> dict[str, str]:
         """The column behind each name that an expression may use. A wanted name without one is left out."""
         found = {name: name for name in self.table.names}

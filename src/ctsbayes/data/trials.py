@@ -46,6 +46,8 @@ class Trials:
     kept: Flags | None = None
     inputs: tuple[str, ...] = ()  # The columns that the design sets, which are known even for a dropout.
     places: tuple[str, ...] = ("period", "t")  # Which of these columns, if present, say where a row lies.
+    date: Floats | None = None  # Of each trial's analysis, where subjects are followed for an event.
+    too_few_events: Value = False  # Whether the count of events that the design waits for never came.
 
     def _evaluate(self, formula: Formula) -> tuple[Floats, list[Flags]]:
         """The values, and masks of where its inputs are present."""
@@ -59,6 +61,17 @@ class Trials:
         """The rows that meet a condition."""
         met = np.abs(self._evaluate(condition)[0]) > 0
         return replace(self, kept=met if self.kept is None else met & self.kept)
+
+    def first_recruited(self, fraction: float) -> tuple["Trials", int]:
+        """The data of this fraction of each arm, rounded up, and the number of those subjects."""
+        members = (np.flatnonzero(self.arm == arm) for arm in range(len(self.arms)))
+        chosen = np.concatenate([own[: int(np.ceil(fraction * own.size - 1e-9))] for own in members])
+
+        def cut(array: Value) -> Value:
+            return array if array is None or array.shape[1] == 1 or fraction == 1 else array[:, chosen]
+
+        columns = {name: cut(column) for name, column in self.columns.items()}
+        return replace(self, arm=self.arm[chosen], columns=columns, kept=cut(self.kept)), chosen.size
 
     def rows(self, formulas: Sequence[Formula], arms: Sequence[str] | None = None, repeated: bool = False) -> Rows:
         """Complete cases of these expressions. `Rows.arm` indexes `arms`, and other arms are left out.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 from ctsbayes.arrays import Value
+from ctsbayes.data.events import EventTime
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import quoted, suggestion
 from ctsbayes.language.functions import checked
@@ -24,6 +25,7 @@ class Scope:
     arms: Sequence[str]
     variables: Collection[str]
     settings: Collection[str]
+    real: bool = False  # The variables are the columns of a user's data.
     used: dict[str, None] = field(default_factory=dict)
 
     def variable(self, item: Item) -> Formula:
@@ -96,8 +98,12 @@ class Method(ABC):
     outputs: tuple[str, ...] = TEST_OUTPUTS  # What `analyse` returns, besides `failed`.
     open_outputs = False  # True for a user's function, whose outputs are known only once it has run.
     averaged: tuple[str, ...] = ()  # Outputs whose mean over trials is a column of the summary.
+    expected: tuple[str, ...] = ()  # Likewise, with the column named expected_OUTPUT.
+    cautions: tuple[str, ...] = ()  # Warnings about how the method was asked for.
     kept: tuple[str, ...] = ()  # Outputs that the report draws, so a sample of them is stored.
     labels: Mapping[str, Sequence[str]] = {}  # For an output that is an index, the words that it stands for.
+    takes_looks = False  # If true, it has a `hypothesis`, and reads it only as it analyses.
+    event_time: EventTime | None = None  # An endpoint that the design must censor.
     failure = "too few subjects with data, or no variation among them"  # Why a fit may fail.
 
     def __init__(self, options: Options, scope: Scope) -> None:
@@ -111,3 +117,8 @@ class Method(ABC):
     @abstractmethod
     def analyse(self, data: Trials) -> Outputs:
         """Every trial's outputs. A trial succeeds where `significant` is true, unless the study says otherwise."""
+
+    def analyse_at(self, data: Trials, fraction: float) -> Outputs:
+        """At an interim look, with `n`, the number of subjects so far in all arms."""
+        early, subjects = data.first_recruited(fraction)
+        return self.analyse(early) | {"n": subjects}

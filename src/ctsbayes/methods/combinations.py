@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from ctsbayes.arrays import Flags, Floats
 from ctsbayes.data.trials import Trials
@@ -153,32 +154,29 @@ class Multiplicity(Combination):
         shared = np.sqrt(planned[1:] / (planned[1:] + planned[0]))
         correlation = np.outer(shared, shared) + np.diag(1 - shared**2)
         signed = np.nan_to_num(np.abs(t) if test.direction == "either" else test.signs[0] * t, nan=-1.0, posinf=1e6)
-        freedom = max(df[0], 1) if len(df) == 1 else np.maximum(df, 1)
-        p = [max_t_tail(np.maximum(column, 0), correlation, freedom, test.sides == 2) for column in signed.T]
+        # Each statistic goes to the t with the planned degrees of freedom that has the same tail.
+        freedom = max(planned.sum() - len(self.arms), 1)
+        alike = -special.stdtrit(freedom, np.maximum(special.stdtr(np.maximum(df, 1)[:, None], -signed), 1e-100))
+        p = [max_t_tail(np.maximum(column, 0), correlation, freedom, test.sides == 2) for column in alike.T]
         return {name: (p[k] < self.alpha) & (signed[:, k] > 0) for k, name in enumerate(self.parts)}
 
     def combine(self, outputs: Mapping[str, Outputs]) -> Outputs:
         if self.procedure == "dunnett":
             flags = np.column_stack([outputs[self.item.key][name] for name in self.parts])
         else:
-            p = []
-            for name, test in zip(self.parts, self.tests, strict=True):
-                own = outputs[name]
-                signed = (
-                    test.sides == 2
-                    and test.direction != "either"
-                    and "limits" not in self.methods[len(p)].item.entries()
-                )
-                wrong = signed and self._wrong_way(own, test, self.methods[len(p)])
-                p.append(np.where(own["failed"] | np.isnan(own["p"]) | wrong, 1.0, own["p"]))
+            p = list(map(self._p_for_success, (outputs[name] for name in self.parts), self.tests, self.methods))
             flags = adjusted_rejections(np.column_stack(p), self.alpha, self.procedure)
         each = {key: flags[:, k] for k, name in enumerate(self.parts) for key in (name, f"rejected_{name}")}
         return each | {"significant": flags.any(axis=1)}
 
     @staticmethod
-    def _wrong_way(own: Outputs, test: Hypothesis, method: Method) -> Flags:
-        null = getattr(method, "stated", test).margin  # On the estimate's own scale, which may be a ratio.
-        return np.asarray(~own["significant"] & (test.signs[0] * (own["estimate"] - null) <= 0))
+    def _p_for_success(own: Outputs, test: Hypothesis, method: Method) -> Floats:
+        """The p-value, or 1 for a failed fit or a two-sided test that points the wrong way."""
+        useless = own["failed"] | np.isnan(own["p"])
+        if test.sides == 2 and test.direction != "either" and "limits" not in method.item.entries():
+            null = getattr(method, "stated", test).margin  # On the estimate's own scale, which may be a ratio.
+            useless = useless | (~own["significant"] & (test.signs[0] * (own["estimate"] - null) <= 0))
+        return np.where(useless, 1.0, own["p"])
 
 
 class Programme(Combination):

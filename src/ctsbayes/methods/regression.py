@@ -99,6 +99,7 @@ class Regression(Method):
     }
     outputs = (*TEST_OUTPUTS, "separated", "not_converged")
     failure = "too few subjects with data, or no variation in the predictor or the endpoint"
+    takes_looks = True
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)

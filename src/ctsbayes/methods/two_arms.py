@@ -44,6 +44,7 @@ class TwoArmTest(Method, PowerFormula):
     keys: ClassVar = {**ENDPOINT_KEY, **TWO_ARMS_KEY, **TEST_KEYS}
     title: str
     statistic = "mean"
+    takes_looks = True
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)

@@ -13,6 +13,7 @@ from ctsbayes.language.order import in_order
 from ctsbayes.language.tree import Formula
 from ctsbayes.methods.base import Method, Outputs, PowerFormula, Scope
 from ctsbayes.methods.combinations import Combination, Rule
+from ctsbayes.methods.looks import LOOK_KEYS, with_looks
 from ctsbayes.methods.registry import find_method
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options
@@ -65,8 +66,8 @@ class Analysis:
     @property
     def needs_simulation(self) -> str:
         """What rules out a power formula, or nothing."""
-        keys = [f"'{key}'" for key in ANALYSIS_KEYS if key != "method" and key in self.options]
-        if not isinstance(self.method, PowerFormula):
+        keys = [f"'{key}'" for key in ("looks", *ANALYSIS_KEYS) if key != "method" and key in self.options]
+        if not isinstance(self.method, PowerFormula) and "looks" not in self.options:
             return f"the method {self.method_name}"
         return keys[0] if keys else self.method.obstacle
 
@@ -107,10 +108,14 @@ def _output(item: Item, name: str, method: Method) -> str:
     return name
 
 
+def keys_of(kind: type[Method]) -> Keys:
+    return {**ANALYSIS_KEYS, **kind.keys, **(LOOK_KEYS if kind.takes_looks else {})}
+
+
 def _read(item: Item, settings: Values, scope: Scope, known: Collection[str] | None) -> Analysis:
     name, kind = find_method(item)
-    options = Options(item, {**ANALYSIS_KEYS, **kind.keys}, settings)
-    method, truth = kind(options, scope), {}
+    options = Options(item, keys_of(kind), settings)
+    method, truth = with_looks(kind(options, scope), options, scope), {}
     if "truth" in options and known is not None:
         stated = options["truth"].value if isinstance(options["truth"].value, dict) else {"estimate": options["truth"]}
         truth = {_output(v, k, method): checked(v.formula, known, "settings and parameters") for k, v in stated.items()}
@@ -137,7 +142,7 @@ def read_analyses(section: Item, settings: Values, scope: Scope, parameters: Seq
             check_calls(success.tree, success.at)
             free = [a.name for a in analyses if a.method.open_outputs]
             unknowable = [n for n in success.names if (n.partition(".")[0] if "." in n else analysis.name) in free]
-            names = [*analysis.method.outputs, *dotted, *(known or success.names), *unknowable]
+            names = [*analysis.method.outputs, *dotted, *(success.names if known is None else known), *unknowable]
             check_names(success.tree, success.at, names, "outputs, settings and parameters")
     in_order(analyses)
     return analyses

@@ -1,12 +1,14 @@
 """One point of a study, checked and ready to compute."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ctsbayes import limits
 from ctsbayes.arrays import Value
+from ctsbayes.data.events import EventTime
 from ctsbayes.errors import quoted
 from ctsbayes.methods.base import PowerFormula, Scope
 from ctsbayes.power.analysis import Analysis, read_analyses
@@ -16,6 +18,7 @@ from ctsbayes.streams import generator
 from ctsbayes.study.grid import Point
 from ctsbayes.study.options import whole
 from ctsbayes.trial.building import read_programs
+from ctsbayes.trial.follow_up import FollowUp
 from ctsbayes.trial.program import Program
 from ctsbayes.trial.virtual import VirtualTrial
 
@@ -55,10 +58,31 @@ class Plan:
         self.analyses = read_analyses(section, self.settings, scope, self.priors.names)
         for analysis in self.analyses:
             self._check_arms(analysis)
+        self._follow_events()
         self.simulated = [analysis for analysis in self.analyses if self._simulates(analysis)]
         self.approximated = [analysis for analysis in self.analyses if analysis not in self.simulated]
         if self.simulated:
             self.check_simulable()
+
+    def _follow_events(self) -> None:
+        endpoints: dict[str, EventTime] = {}
+        for analysis in self.analyses:
+            if (own := analysis.method.event_time) is not None:
+                first = endpoints.setdefault(own.time.text, own)
+                if (first.event and first.event.tree) != (own.event and own.event.tree):
+                    raise analysis.method.item.error(
+                        f"two analyses of {quoted(own.time.text)} differ in 'event'. Give each its own endpoint."
+                    )
+        calendar, subjects = self.point.variant.design.calendar, sum(self.sizes.values())
+        follow_up = FollowUp.read(calendar, tuple(endpoints.values()), self.settings, subjects)
+        self.trial = replace(self.trial, follow_up=follow_up)
+
+    def _uncensored(self, analysis: Analysis) -> list[str]:
+        """The event times that this analysis would see in full, although the trial censors them."""
+        if self.trial.follow_up is None or analysis.method.event_time is not None:
+            return []
+        used = {n for p in self.programs.values() for step in p.needed_for(analysis.variables) for n in step.names}
+        return [endpoint.time.text for endpoint in self.trial.follow_up.endpoints if endpoint.time.text in used]
 
     def _check_arms(self, analysis: Analysis) -> None:
         method = analysis.method
@@ -75,9 +99,12 @@ class Plan:
                 raise program.arm.item.error(f"{problem} Add it.")
 
     def _simulates(self, analysis: Analysis) -> bool:
-        programs = self.programs.values()
-        obstacle = analysis.needs_simulation or next(
-            filter(None, (p.obstacle(analysis.variables) for p in programs)), ""
+        programs, calendar = self.programs.values(), self.point.variant.design.calendar
+        staggered = "recruitment that the analysis may cut short" * ("accrual" in calendar)
+        obstacle = (
+            analysis.needs_simulation
+            or staggered
+            or next(filter(None, (p.obstacle(analysis.variables) for p in programs)), "")
         )
         if self.method == "approximation" and obstacle:
             raise analysis.method.item.error(
@@ -104,6 +131,9 @@ class Plan:
         for prior in self.priors.lines:
             yield from prior.cautions(self.settings | self.estimates)
         for analysis in self.analyses:
+            yield from analysis.method.cautions
+            for name in self._uncensored(analysis):
+                yield f"{quoted(analysis.name)} sees {quoted(name)} uncensored: only log_rank allows for censoring."
             for name in analysis.success.names if analysis.success else ():
                 if name in analysis.method.outputs and name in (*self.settings, *self.priors.names):
                     yield (

@@ -65,6 +65,8 @@ def _measures(analysis: Analysis, outputs: Outputs, known: Values) -> Iterator[t
     fitted = np.where(outputs["failed"], np.nan, 1.0)
     for name in ("failed", *analysis.method.averaged):
         yield name, outputs[name] * 1.0
+    for name in analysis.method.expected:
+        yield f"expected_{name}", outputs[name] * 1.0
     if "estimate" in outputs:
         yield "estimate_mean", outputs["estimate"] * fitted
     for name, formula in analysis.truth.items():

@@ -53,8 +53,10 @@ def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
         raise section.error("there is nothing to apply to the data. Add 'analyses', with a method and an endpoint.")
     stated = [*section.words(), *(item.value for a in section.entries().values() for item in a.entries().values())]
     variables = real.variables(word for word in stated if isinstance(word, str) and word not in settings)
-    analyses = read_analyses(section, settings, Scope(real.arms, variables, settings), None)
+    analyses = read_analyses(section, settings, Scope(real.arms, variables, settings, real=True), None)
     data = real.trials(dict.fromkeys(name for analysis in analyses for name in analysis.variables), settings)
+    if any("looks" in analysis.options and not analysis.method.event_time for analysis in analyses):
+        real.note("For the interim looks, subjects were taken to have been recruited in the order of the rows.")
     outputs = analyse_all(in_order(analyses), data)
     for analysis in analyses:
         own = dict(outputs[analysis.name])

@@ -20,7 +20,7 @@ from ctsbayes.questions.regression import FOLDS, expected_power, normal_scores
 from ctsbayes.questions.results import Findings, Row
 from ctsbayes.questions.sobol import explained_share
 from ctsbayes.questions.summary import varies
-from ctsbayes.study.design import DESIGN_KEYS, read_design
+from ctsbayes.study.design import GROUP_KEYS, read_design
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options, whole
 from ctsbayes.trial.building import read_programs
@@ -31,7 +31,7 @@ NEXT_STUDY_KEYS: Keys = {
     "decision": "gain and cost: the planned trial is run if assurance * gain > cost.",
 }
 CANDIDATE_KEYS: Keys = {
-    **DESIGN_KEYS,
+    **GROUP_KEYS,
     "observe": "the model variables that are seen for each subject.",
     "cost": "what the study costs, in the units of gain (0).",
 }
@@ -66,7 +66,7 @@ class NextStudy(Question):
 
     def _candidate(self, item: Item) -> Candidate:
         plan, options = self.plan, Options(item, CANDIDATE_KEYS, self.plan.settings)
-        design = read_design(replace(item, value={key: v for key, v in options.given.items() if key in DESIGN_KEYS}))
+        design = read_design(replace(item, value={key: v for key, v in options.given.items() if key in GROUP_KEYS}))
         programs = read_programs(plan.point.variant, design)
         observe = list(dict.fromkeys(member.text() for member in options["observe"].items()))
         if not observe:

@@ -1,7 +1,7 @@
 """What the sponsor controls: arms, their sizes and their inputs to the model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ctsbayes.errors import quoted
 from ctsbayes.study.items import Item, Keys
@@ -14,8 +14,14 @@ _CONDUCT: Keys = {
     "times": "the sampling times.",
     "dropout": "the chance that a subject gives no data, or {time: expression}.",
 }
-DROPOUT_KEYS: Keys = {"time": "when a subject leaves: later samples are missing."}
-DESIGN_KEYS: Keys = {"arms": "the arms by name, each with n and its inputs to the model.", **_CONDUCT, **OPTION_KEYS}
+DROPOUT_KEYS: Keys = {"time": "when a subject leaves: later samples are missing, and later events censored."}
+CALENDAR_KEYS: Keys = {
+    "accrual": "the length of recruitment, over which subjects enter uniformly (0).",
+    "duration": "the time from the start of recruitment to the analysis.",
+    "events": "the count of events, in all arms, at which the trial is analysed.",
+}
+GROUP_KEYS: Keys = {"arms": "the arms by name, each with n and its inputs to the model.", **_CONDUCT, **OPTION_KEYS}
+DESIGN_KEYS: Keys = {**GROUP_KEYS, **CALENDAR_KEYS}
 ARM_KEYS: Keys = {
     "n": "the number of subjects.",
     "label": "a longer name, for the report.",
@@ -37,6 +43,7 @@ class Arm:
 @dataclass(frozen=True)
 class Design:
     arms: tuple[Arm, ...] = ()
+    calendar: Mapping[str, Item] = field(default_factory=dict)
 
 
 def _read_arm(item: Item, shared: Mapping[str, Item]) -> Arm:
@@ -57,7 +64,7 @@ def _read_arm(item: Item, shared: Mapping[str, Item]) -> Arm:
         label,
         {k: v for k, v in entries.items() if k not in ARM_KEYS},
         item,
-        {k: v for k, v in shared.items() if k != "arms"} | own,
+        {k: v for k, v in shared.items() if k in GROUP_KEYS and k != "arms"} | own,
     )
 
 
@@ -67,4 +74,5 @@ def read_design(item: Item) -> Design:
         return Design()
     if "arms" not in entries or not entries["arms"].entries():
         raise item.error(f"{quoted(item.key)} needs 'arms': {DESIGN_KEYS['arms']}")
-    return Design(tuple(_read_arm(arm, entries) for arm in entries["arms"].entries().values()))
+    arms = tuple(_read_arm(arm, entries) for arm in entries["arms"].entries().values())
+    return Design(arms, {key: entry for key, entry in entries.items() if key in CALENDAR_KEYS})

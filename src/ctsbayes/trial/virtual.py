@@ -12,8 +12,9 @@ from ctsbayes.errors import quoted
 from ctsbayes.language.timed import TIME
 from ctsbayes.study.items import Item
 from ctsbayes.trial.course import Course
+from ctsbayes.trial.follow_up import FollowUp
 from ctsbayes.trial.noise import Noise
-from ctsbayes.trial.program import DROPOUT, Program
+from ctsbayes.trial.program import DROPOUT, LEAVES, Program
 from ctsbayes.trial.steps import Axis
 from ctsbayes.trial.subjects import Subjects, outside_values
 
@@ -27,6 +28,7 @@ class VirtualTrial:
     programs: Mapping[str, Program]
     sizes: Mapping[str, int]
     settings: Values
+    follow_up: FollowUp | None = None
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
@@ -119,6 +121,8 @@ class VirtualTrial:
             p.schedule.periods > 1 for p in programs
         )
         arms: dict[str, Mapping[str, Value]] = {}
+        if self.follow_up is not None:
+            needed = [*needed, *(name for name in self.follow_up.variables if name in self.variables)]
         for name, program in self.programs.items():
             own = [
                 [v for v in names if v in program.variables and not (v == TIME and program.lacks_times(v))]
@@ -129,4 +133,8 @@ class VirtualTrial:
         kept = self._join(DROPOUT, arms, 0.0) == 0 if any(DROPOUT in arm for arm in arms.values()) else None
         inputs = tuple(name for program in programs for name in program.arm.inputs if not program.by_time(name))
         arm = np.repeat(np.arange(len(self.sizes)), list(self.sizes.values()))
-        return Trials(count, tuple(self.programs), arm, columns, self.settings, kept, inputs, tuple(places))
+        data = Trials(count, tuple(self.programs), arm, columns, self.settings, kept, inputs, tuple(places))
+        if self.follow_up is None:
+            return data
+        entry = np.concatenate([noise(name).uniform("(entry)", (n, 1, 1)) for name, n in self.sizes.items()], axis=1)
+        return self.follow_up.censor(data, entry, self._join(LEAVES, arms, np.inf))
