@@ -1,6 +1,19 @@
 # Two identical pivotal trials, with two doses, co-primary endpoints and dropout. The numbers are invented.
 title: Two pivotal trials in osteoarthritis
 
+context:
+  question_of_interest: Are two trials of 160 subjects an arm likely to support approval of the 150 mg dose?
+  context_of_use: >
+    The sponsor chooses the size of Phase 3 from this simulation. The trials themselves will give the evidence of
+    efficacy.
+  assumptions:
+    - Pain and function follow one Emax curve, and both trials share it.
+    - Of the subjects, 15% give no data, for reasons unrelated to dose or outcome.
+    - The sceptical prior gives a 25% chance that the drug does nothing.
+  limitations:
+    - Safety is not modelled, so success here is needed for approval, and is not enough for it.
+    - The standard deviations are taken as known.
+
 settings: {n: 160}
 
 parameters:
@@ -30,6 +43,8 @@ analyses:
   high_dose: {method: rule, success: family.high_pain and family.high_function}
   both_doses: {method: rule, success: family.low_pain and family.low_function}
   approval: {method: programme, of: high_dose, trials: 2, need: 2}
+
+null_hypothesis: {Emax: 0}               # no effect at either dose, on either endpoint
 
 scenarios:
   prior:

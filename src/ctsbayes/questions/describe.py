@@ -9,6 +9,7 @@ from ctsbayes.errors import quoted
 from ctsbayes.language.functions import ALL
 from ctsbayes.language.tree import Call, walk
 from ctsbayes.power.plan import Plan
+from ctsbayes.study.context import read_context
 from ctsbayes.study.items import Item
 from ctsbayes.study.options import number
 from ctsbayes.study.spec import Spec
@@ -68,6 +69,7 @@ def describe(spec: Spec, plans: Sequence[Plan]) -> dict[str, Any]:
     return {
         "title": spec.title,
         "name": spec.name,
+        "context": read_context(spec.section("context")),
         "study": spec.text,
         "overrides": dict(spec.overrides),
         "seed": plans[0].compute.seed,
@@ -84,6 +86,7 @@ def describe(spec: Spec, plans: Sequence[Plan]) -> dict[str, Any]:
                 "uncertain": list(plan.uncertain),
                 "target_power": plan.compute.target_power,
                 "claims": {analysis.name: analysis.claim for analysis in plan.analyses},
+                "parts": sorted({name for analysis in plan.analyses for name in analysis.uses}),
             }
             for plan in plans
         ],
@@ -96,7 +99,7 @@ def _unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
     used = {
         word
         for key, item in spec.root.entries().items()
-        if key not in ("title", "model", "sweep")
+        if key not in ("title", "context", "model", "sweep")
         for word in item.words()
     }
     used |= {name for variant in variants for name in (*variant.model.free, *variant.model.variables)}
@@ -113,6 +116,7 @@ def _unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
     groups = {
         "setting": [*spec.overrides, *(name for axis in spec.axes if axis.swept for name in axis.names)],
         "parameter": [name for plan in plans for name in plan.uncertain],
+        "pinned name": [name for variant in variants for name in variant.sections["null_hypothesis"].entries()],
         "input": [name for variant in variants for arm in variant.design.arms for name in arm.inputs],
     }
     for kind, names in groups.items():

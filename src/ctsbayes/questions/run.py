@@ -17,8 +17,11 @@ from ctsbayes.questions.bands import record_bands
 from ctsbayes.questions.base import Assured, Question
 from ctsbayes.questions.dataset import build_dataset
 from ctsbayes.questions.describe import cautions, describe
+from ctsbayes.questions.differences import record_differences
+from ctsbayes.questions.operating import MOST_POINTS, record_operating
 from ctsbayes.questions.results import Findings, Results
 from ctsbayes.questions.spot_check import spot_check
+from ctsbayes.questions.type_one import type_one_question
 from ctsbayes.study.spec import Spec
 
 
@@ -39,10 +42,11 @@ def plans_to_run(spec: Spec) -> list[Plan]:
 
 
 def questions_of(plans: Sequence[Plan]) -> list[Question]:
-    questions = []
+    questions: list[Question] = []
     for index, plan in enumerate(plans):
         with plan.point.named_in_errors():
             questions += read_questions(plan, index)
+            questions += [type_one_question(plan, index)] if plan.analyses else []
     return questions
 
 
@@ -62,9 +66,12 @@ def run_study(spec: Spec, workers: Workers) -> Results:
         with plan.point.named_in_errors():
             found = assure(plan, workers, detailed=True)
             record_assurance(plan, index, found, findings)
-            if index in (0, len(plans) // 2, len(plans) - 1):
+            if landmark := index in (0, len(plans) // 2, len(plans) - 1):
                 spot_check(plan, found, workers, findings)
+            if landmark or len(plans) <= MOST_POINTS:
+                record_operating(plan, index, found, findings)
         assured.append(replace(found, truths=_share_equal_draws(found.truths, assured)))
+    record_differences(spec.axes, plans, assured, findings)
     record_bands(plans, findings)
     for stage in dict.fromkeys(question.stage for question in questions):
         for question in workers.each(stage, [question for question in questions if question.stage == stage]):

@@ -37,11 +37,12 @@ def shown(row: Record, column: str) -> str:
 
 def _one_row(row: Record) -> str:
     error = f"Monte Carlo SE {points(row['assurance_se'])} points"
+    whose = "programme" if row["method"] == "programme" else "trial"
     success = f"Success means that {row['claim']}."
     if not row["about"]["uncertain"]:
         noise = f" ({error})" if row["assurance_se"] > 0 else ""
         certain = "No parameter is uncertain, so this is its power."
-        return f"The trial's chance of success is {assurance_of(row)}{noise}. {success} {certain}"
+        return f"The {whose}'s chance of success is {assurance_of(row)}{noise}. {success} {certain}"
     spread = "Too few trials were simulated at each draw to say how much power varies."
     if row["power_q05"] == row["power_q05"]:
         spread = (
@@ -50,7 +51,7 @@ def _one_row(row: Record) -> str:
             f"{shown(row, 'p_powered')}."
         )
     return (
-        f"The trial's chance of success (assurance) is {assurance_of(row)} ({error}). {success} "
+        f"The {whose}'s chance of success (assurance) is {assurance_of(row)} ({error}). {success} "
         f"Power at the estimates is {shown(row, 'power_at_estimates')}. {spread}"
     )
 
@@ -59,7 +60,8 @@ def _many_rows(rows: list[Record]) -> str:
     worst, best = min(rows, key=lambda row: row["assurance"]), max(rows, key=lambda row: row["assurance"])
     ends = " to ".join(f"{assurance_of(row)} ({row['about']['label']})" for row in (worst, best))
     chance = f"is {assurance_of(best)} in each" if worst is best else f"runs from {ends}"
-    text = f"Across {count(len(rows), 'case')}, the trial's chance of success {chance}. "
+    whose = "programme" if best["method"] == "programme" else "trial"
+    text = f"Across {count(len(rows), 'case')}, the {whose}'s chance of success {chance}. "
     same = len({row["claim"] for row in rows}) == 1
     text += f"{'Success' if same else 'In the best case, success'} means that {best['claim']}."
     if best["about"]["uncertain"] and best["power_q05"] == best["power_q05"]:
@@ -78,9 +80,21 @@ def by_analysis(records: list[Record]) -> dict[str, list[Record]]:
     return grouped
 
 
+def leading(results: Results) -> list[str]:
+    """The analyses that are not part of another, with programmes first."""
+    if "summary" not in results.tables:
+        return []
+    parts = {name for point in results.about["points"] for name in point.get("parts", ())}
+    methods = {row["analysis"]: row["method"] for row in results.tables["summary"].to_dict("records")}
+    names = [name for name in methods if name not in parts] or list(methods)
+    return sorted(names, key=lambda name: methods[name] != "programme")
+
+
 def answers(results: Results) -> Iterator[str]:
     grouped = by_analysis(summary_records(results))
-    for name, rows in list(grouped.items())[:_MOST_SPELLED_OUT]:
+    rules = [name for name, rows in grouped.items() if rows[0]["method"] == "rule"]
+    for name in list(dict.fromkeys([*leading(results), *rules, *grouped]))[:_MOST_SPELLED_OUT]:
+        rows = grouped[name]
         text = _one_row(rows[0]) if len(rows) == 1 else _many_rows(rows)
         yield f"{name}: {text}" if len(grouped) > 1 else text
     if len(grouped) > _MOST_SPELLED_OUT:

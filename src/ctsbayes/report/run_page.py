@@ -4,17 +4,22 @@ from collections.abc import Sequence
 
 from ctsbayes.questions.results import Results
 from ctsbayes.report.bands_section import bands_blocks
+from ctsbayes.report.context_section import context_blocks
+from ctsbayes.report.course_section import course_blocks
 from ctsbayes.report.design_section import optimum_blocks
+from ctsbayes.report.differences_section import difference_blocks
 from ctsbayes.report.dose_section import dose_blocks
 from ctsbayes.report.evidence_section import evidence_blocks
 from ctsbayes.report.headline import Record, answers, assurance_of, shown, summary_records
 from ctsbayes.report.next_study_section import next_study_blocks
+from ctsbayes.report.operating_section import operating_blocks
 from ctsbayes.report.page import Page, Section
 from ctsbayes.report.power_section import power_blocks, summary_table
 from ctsbayes.report.sample_size_section import sample_size_blocks
 from ctsbayes.report.sensitivity_section import sensitivity_blocks
 from ctsbayes.report.simulation_section import simulation_method_blocks, trial_blocks
 from ctsbayes.report.study_section import design_blocks, method_blocks, prior_blocks, rerun_blocks
+from ctsbayes.report.type_one_section import type_one_blocks
 
 
 def _tiles(records: Sequence[Record]) -> list[tuple[str, str]]:
@@ -32,7 +37,11 @@ def _tiles(records: Sequence[Record]) -> list[tuple[str, str]]:
 def run_page(results: Results) -> Page:
     records = summary_records(results)
     sections = {
-        "Chance of success": power_blocks(results, records),
+        "Question and context": context_blocks(results),
+        "Chance of success": [*power_blocks(results, records), *difference_blocks(results)],
+        "How the trial may end": course_blocks(records),
+        "Success and the true effect": operating_blocks(results, records),
+        "Type I error": type_one_blocks(results, records),
         "Finding the dose": dose_blocks(results, records),
         "The optimal design": optimum_blocks(results),
         "How large the trial must be": sample_size_blocks(results),

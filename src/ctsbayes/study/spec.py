@@ -8,6 +8,7 @@ from pathlib import Path
 from ctsbayes import limits
 from ctsbayes.errors import quoted, suggestion
 from ctsbayes.files import read_text
+from ctsbayes.study.context import read_context
 from ctsbayes.study.grid import Axis, Point, merge_section, read_grid
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.variant import VARIANT_KEYS
@@ -16,6 +17,7 @@ from ctsbayes.study.yaml_text import read_yaml, write_yaml
 STUDY_KEYS: Keys = {
     "format": "the version of the study-file format: 1.",
     "title": "the report's heading.",
+    "context": "the question of interest, context of use, assumptions and limitations, for the report.",
     **VARIANT_KEYS,
     "sweep": "lists of values for settings; lines are crossed.",
     "scenarios": "axes of named alternatives.",
@@ -34,6 +36,7 @@ class Spec:
         version = self.root.section(STUDY_KEYS).get("format")
         if version is not None and version.value != "1":
             raise version.error(f"this release reads format 1, not {quoted(version.value)}. Upgrade ctsbayes.")
+        read_context(self.section("context"))
 
     @classmethod
     def load(cls, path: Path) -> "Spec":

@@ -19,6 +19,7 @@ VARIANT_KEYS: Keys = {
     "model": "what happens to one subject.",
     "design": "the arms of the trial.",
     "analyses": "what the trial's statistician does.",
+    "null_hypothesis": "values of parameters or settings at which success is a type I error.",
     "sensitivity": "which uncertainty matters.",
     "next_study": "which learning study to run first.",
     "sample_size": "how large the trial must be.",
