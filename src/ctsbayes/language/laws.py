@@ -190,6 +190,19 @@ def value_at_score(law: Law, trees: Sequence[Node], *args: Value) -> Value:
     return assemble(law, dict(zip(trees, args, strict=False)).__getitem__).from_score(args[-1])
 
 
+def _check(law: Law, argument: Callable[[Node], Value], owner: str, at: Location) -> None:
+    for need in law.requirements:
+        require(need.what, argument(need.tree), need.domain, owner, at, names_in(need.tree))
+    for inner in law.parts:
+        _check(inner, argument, owner, at)
+    if law.family == "truncated":
+        cut = assemble(law, argument)
+        with np.errstate(all="ignore"):
+            empty = isinstance(cut, families.Truncated) and np.any(cut.mass() <= 0)
+        if empty:
+            raise StudyError(f"the truncation of {quoted(owner)} leaves no probability. Widen its bounds.", at)
+
+
 def bind(law: Law, values: Values, owner: str, at: Location) -> Distribution:
     """The distribution at these values, refusing an impossible argument."""
     known: dict[Node, Value] = {}
@@ -199,17 +212,5 @@ def bind(law: Law, values: Values, owner: str, at: Location) -> Distribution:
             known[tree] = evaluate(tree, values)
         return known[tree]
 
-    def check(part: Law) -> None:
-        for need in part.requirements:
-            require(need.what, argument(need.tree), need.domain, owner, at, names_in(need.tree))
-        for inner in part.parts:
-            check(inner)
-        if part.family == "truncated":
-            cut = assemble(part, argument)
-            with np.errstate(all="ignore"):
-                empty = isinstance(cut, families.Truncated) and np.any(cut.mass() <= 0)
-            if empty:
-                raise StudyError(f"the truncation of {quoted(owner)} leaves no probability. Widen its bounds.", at)
-
-    check(law)
+    _check(law, argument, owner, at)
     return assemble(law, argument)
