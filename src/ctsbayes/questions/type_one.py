@@ -148,8 +148,11 @@ def _control(plan: Plan, analysis: Analysis) -> Arm | None:
     if analysis.method.open_outputs or "arms" not in options or "limits" in options:
         return None
     test, arms = getattr(analysis.method, "hypothesis", None), options["arms"].items()
-    margin = options.number("margin", 0.0) if test is None else test.margin
-    if len(arms) != 2 or margin or "predictor" in options or inputs.intersection(analysis.variables):
+    # A Bayesian go whose margins all allow some harm is a claim of non-inferiority, and is right when arms are alike.
+    go = [criterion.sign * criterion.margin for criterion in getattr(analysis.method, "go", ())]
+    if max(go, default=0.0) < 0 or (test is not None and test.margin):
+        return None
+    if len(arms) != 2 or "predictor" in options or inputs.intersection(analysis.variables):
         return None
     return plan.programs[arms[1].text()].arm
 

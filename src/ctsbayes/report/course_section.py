@@ -61,7 +61,7 @@ def _looks(records: Sequence[Record]) -> Iterator[Block]:
     ]
     if lines:
         yield Heading("Interim looks")
-        caption = f"The chance that the trial ends at each look, and why. {_ERRORS}"
+        caption = f"The chance of stopping at each look, of which the last is the final analysis. {_ERRORS}"
         yield _table(lines, ["Look", *(f"Stops for {kind}" for kind in kinds)], caption, 1)
 
 

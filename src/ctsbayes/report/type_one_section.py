@@ -50,8 +50,8 @@ def _computed_blocks(rows: Sequence[Record]) -> Iterator[Block]:
     when = f"when {nulls.pop()}" if len(nulls) == 1 else "under its null hypothesis"
     yield Paragraph(
         f"This is each analysis's chance of success {when}, with what is still uncertain drawn from its prior. It is "
-        "a type I error if every hypothesis that the analysis tests is then true, and for a family, rule or programme it "
-        "is the family-wise error under this one null."
+        "a type I error if every hypothesis that the analysis tests is then true, and for a family, rule or programme "
+        "it is the family-wise error under this one null."
     )
     high = [row for row in rows if row["type_one_error"] > 1.02 * row["nominal"] + 3 * row["type_one_error_se"]]
     if high:
