@@ -43,6 +43,6 @@ analyses:
 sweep:
   D: [200, 400]
 
-sensitivity: {sobol: true}
+null_hypothesis: {Imax: 0}
 
 compute: {seed: 1}

@@ -127,7 +127,7 @@ def study(model="y ~ normal(level + 0.5 * treated, 0.7) per time", design=None, 
 
 
 def test_is_unbiased_when_dropout_follows_earlier_values_and_completers_are_not():
-    model = "y ~ normal(level + 0.5 * treated, 0.7) per time\nleaves = where(observed(y, 0) < 0, 2, inf)"
+    model = "y ~ normal(level + 0.5 * treated, 0.7)\nleaves = where(observed(y, 0) < 0, 2, inf)"
     design = {"times": [0, 4, 8], "dropout": {"time": "leaves"}}
     found = row(study(model, design, truth=0.5))
     assert abs(found["bias"]) < 4 * found["bias_se"]

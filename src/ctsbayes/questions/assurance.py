@@ -67,6 +67,12 @@ def _warnings(plan: Plan, analysis: Analysis, row: Row) -> Iterator[tuple[str, s
     if row["failed"] > _NOTABLE_FAILURES:
         message = f"In over 5% of trials the analysis {name} failed, which counts as no success"
         yield f"{message}. Causes: {analysis.method.failure}.", f"{row['failed']:.0%} failed"
+    if row.get("too_few_events", 0) > _NOTABLE_FAILURES:
+        yield (
+            "In over 5% of trials the count of events was never reached, and the analysis came when nothing more "
+            "could happen. Lower design.events, or raise n.",
+            f"{row['too_few_events']:.0%} of trials",
+        )
     if plan.uncertain and 0 < row.get("replicates", 0) < LEAST_REPLICATES:
         yield (
             f"With under {LEAST_REPLICATES} replicates a draw, the range of power cannot be told from simulation "

@@ -25,6 +25,8 @@ SUMMARY_NUMBERS = (
     "bias",
     "coverage",
     "expected_n",
+    "expected_events",
+    "expected_duration",
 )
 BINS = np.linspace(0, 1, 21)
 

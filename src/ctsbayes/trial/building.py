@@ -161,6 +161,14 @@ class _Builder:
             found[name] = self.of_settings(item)
         return found
 
+    def measurements(self, steps: Sequence[Step]) -> set[str]:
+        """The variables that are read as samples over time, by the model or by a repeated-measures analysis."""
+        names = {step.uses[0] for step in steps if isinstance(step, Summary) and step.kind in OF_SAMPLES}
+        for analysis in (item.plain() for item in self.variant.sections["analyses"].entries().values()):
+            if isinstance(analysis, dict) and analysis.get("method") == "mmrm":
+                names.add(str(analysis.get("endpoint")))
+        return names if "times" in self.arm.conduct else set()
+
     def build(self) -> Program:
         inputs = [self.input(name, item) for name, item in self.arm.inputs.items() if name not in self.states]
         self.check_free_names()
@@ -173,6 +181,11 @@ class _Builder:
             if s.names[0] not in (DROPOUT, LEAVES) and not (isinstance(s, Summary) and s.kind in OF_SAMPLES)
             for name in s.uses
         }
+        measured = self.measurements(written) - used
+        written = tuple(
+            replace(s, level="time") if isinstance(s, Random) and not s.level and s.name in measured else s
+            for s in written
+        )
         curves, pairs = timing.as_curves(written, self.model.correlations)
         steps = in_order(timing.with_courses(curves, schedule))
         steps = in_order([_with_path(step, steps) if isinstance(step, Titration) else step for step in steps])
