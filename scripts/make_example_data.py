@@ -1,4 +1,4 @@
-"""Write the synthetic data of the examples into analyses/data. Every number in them is invented."""
+"""Write the synthetic data of the examples into analyses/data. They are simulated or invented, never observed."""
 
 from pathlib import Path
 
@@ -41,6 +41,27 @@ def nonmem_run():
     (DATA / "synthetic-run1.cov").write_text(title + line("NAME", names) + body)
 
 
+def proportionality():
+    """One trial from each of the chapter's reconstructed models, at the seed in its study file."""
+
+    def simulate(name):
+        trial = ctsbayes.load(ANALYSES / f"proportionality-{name}.yaml").simulate()
+        return trial.rename(columns={"arm": "sequence", "t": "day", "time": "day"})
+
+    def write(name, table):
+        table.to_csv(DATA / f"synthetic-{name}.csv", index=False, float_format="%.5g")
+
+    crossed = ["subject", "sequence", "period", "dose"]
+    write("x001", simulate("parallel")[["subject", "dose", "auc", "cmax", "half_life"]])
+    write("x002", simulate("crossover")[[*crossed, "auc_0_2h", "auc_0_end", "cmax", "tmax"]])
+    trial = simulate("repeated")
+    trial.loc[~trial["day"].isin([1, 14]), ["cmax", "auc_0_12"]] = np.nan
+    trial.loc[trial["day"] > 1, "auc_inf"] = np.nan
+    trial.loc[trial["day"] == 1, "trough"] = np.nan
+    write("x003", trial[[*crossed, "day", "cmax", "auc_0_12", "auc_inf", "trough"]])
+
+
 if __name__ == "__main__":
     phase2()
     nonmem_run()
+    proportionality()

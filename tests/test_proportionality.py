@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 from support import command, refusal
 
+import ctsbayes
 from ctsbayes.api.proportionality import dose_proportionality
 from ctsbayes.questions.proportionality.power import max_dose_ratio
 from ctsbayes.questions.proportionality.shifts import paired_shift, unpaired_shift
@@ -113,6 +114,49 @@ def test_concentrations_give_slope_accumulation_and_steady_state(tmp_path):
     assert set(result.tables["accumulation"].metric) == {"cmax", "auc_0_12"}
     assert list(result.tables["steady_state"].average) == pytest.approx([np.log(10) / rate / 24] * 3, rel=0.1)
     assert "Median profiles" in result.save(tmp_path).read_text("utf-8")
+
+
+def boluses():
+    rng = np.random.default_rng(6)
+    rows = [
+        (subject, DOSES[subject % 3], time, DOSES[subject % 3] * scale * np.exp(-0.5 * time))
+        for subject, scale in enumerate(rng.lognormal(0, 0.1, 9))
+        for time in (1, 2, 4, 8)
+    ]
+    return pd.DataFrame(rows, columns=["id", "dose", "time", "conc"]).assign(route="IV BOLUS")
+
+
+def test_the_route_comes_from_the_data_and_a_mixture_is_warned_of():
+    data = boluses()
+    result = dose_proportionality(data)
+    assert list(result.tables["nca"].auc_inf) == pytest.approx(list(data.conc[data.time == 1] * np.exp(0.5) / 0.5))
+    assert "pooled" not in repr(result)
+    assert "pooled" in repr(dose_proportionality(data.assign(route=data.route.where(data.dose < 40, "ORAL"))))
+    assert "pooled" in repr(dose_proportionality(parallel().assign(treatment=["fed", "fasted"] * 12)))
+    assert "pooled" not in repr(dose_proportionality(parallel().assign(treatment=np.repeat(list("ABC"), 8))))
+
+
+def test_an_nca_table_gives_what_its_concentrations_do():
+    direct, staged = (dose_proportionality(data) for data in (boluses(), ctsbayes.nca(boluses()).table))
+    pd.testing.assert_frame_equal(direct.tables["power_model"], staged.tables["power_model"])
+
+
+def test_many_days_share_a_sentence():
+    assert "cmax: not proportional on all 4 days" in repr(dose_proportionality(crossover((1, 2, 3, 4), slope=1.5)))
+
+
+@pytest.mark.parametrize(
+    ("example", "data", "metric", "published"),  # Slopes from Eisenblaetter et al., Tables 3, 6 and 9.
+    [
+        ("parallel", "x001", "cmax", 1.00),
+        ("crossover", "x002", "auc_0_2h", 0.8828),
+        ("repeated", "x003", "auc_inf", np.log2(2.86)),
+    ],
+)
+def test_examples_come_with_data_near_the_published_slopes(tmp_path, example, data, metric, published):
+    ctsbayes.new(f"proportionality-{example}", tmp_path)
+    fits = dose_proportionality(tmp_path / f"data/synthetic-{data}.csv", metrics=[metric]).tables["power_model"]
+    assert abs(fits.estimate[0] - published) < 4 * fits.se[0]
 
 
 def test_what_is_left_out_is_said():

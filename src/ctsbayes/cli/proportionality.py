@@ -6,17 +6,9 @@ from typing import Annotated
 import typer
 
 from ctsbayes.cli.commands import Columns, DataPath, Out, _columns, app
+from ctsbayes.cli.nca import Auc, Intervals, Route, parse_intervals
 from ctsbayes.cli.terminal import say
-from ctsbayes.errors import StudyError, quoted
 from ctsbayes.report.folder import check_folder
-
-
-def _interval(text: str) -> tuple[float, float]:
-    start, _, end = text.partition("-")
-    try:
-        return float(start), float(end)
-    except ValueError:
-        raise StudyError(f"--interval {quoted(text)} needs two times, as in '--interval 0-12'.") from None
 
 
 @app.command("dose-proportionality")
@@ -32,11 +24,9 @@ def dose_proportionality(
     ] = (0.8, 1.25),
     metric: Annotated[list[str] | None, typer.Option(metavar="NAME", help="An exposure. May be repeated.")] = None,
     columns: Columns = None,
-    route: Annotated[str | None, typer.Option(metavar="oral|iv-bolus|iv-infusion", help="For concentrations.")] = None,
-    auc: Annotated[str, typer.Option(metavar="linear|linear-log", help="For concentrations.")] = "linear-log",
-    interval: Annotated[
-        list[str] | None, typer.Option(metavar="FROM-TO", help="A partial AUC, as in 0-12. May be repeated.")
-    ] = None,
+    route: Route = None,
+    auc: Auc = "linear-log",
+    interval: Intervals = None,
     first_day: Annotated[float, typer.Option(metavar="DAY", help="The day on which repeated dosing began.")] = 1,
 ) -> None:
     """Judge whether exposure is proportional to dose."""
@@ -52,7 +42,7 @@ def dose_proportionality(
         metrics=metric or (),
         route=route,
         auc=auc,
-        intervals=[_interval(text) for text in interval or ()],
+        intervals=parse_intervals(interval),
         first_day=first_day,
     )
     say(f"{result!r}\n\nReport: {result.save(folder)}")

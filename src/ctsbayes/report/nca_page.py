@@ -1,5 +1,6 @@
 """The report of a non-compartmental analysis. It draws a bounded number of profiles, however many there are."""
 
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from ctsbayes.report import drawing
 from ctsbayes.report.numbers import count, plain
 from ctsbayes.report.page import Block, Page, Paragraph, Section, Table
 
-_MOST_GROUPS, _MOST_LINES, _MOST_FITS, _MOST_ROWS = 12, 80, 12, 200
+_MOST_TABLES, _MOST_LINES, _MOST_FITS, _MOST_ROWS = 6, 80, 12, 200
 _LABELS = {
     "cmax": "Cmax",
     "tmax": "tmax",
@@ -62,7 +63,7 @@ def _group_keys(result: NcaResult) -> list[str]:
     return [key for key in keys if metrics[key].nunique() > 1 and not (key == "dose" and own_doses)]
 
 
-def _summary(name: str, group: pd.DataFrame, labels: dict[str, str]) -> Table:
+def _summary(group: pd.DataFrame, labels: dict[str, str]) -> Table:
     rows = []
     for metric, label in labels.items():
         values = group[metric].dropna()
@@ -70,7 +71,35 @@ def _summary(name: str, group: pd.DataFrame, labels: dict[str, str]) -> Table:
         cv = 100 * values.std() / values.mean() if values.mean() > 0 else np.nan
         numbers = [values.mean(), values.std(), cv, geometric, values.min(), values.median(), values.max()]
         rows.append([label, str(len(values)), *(_cell(float(number)) for number in numbers)])
-    return Table(["Metric", "n", "Mean", "SD", "CV%", "Geometric mean", "Min", "Median", "Max"], rows, name)
+    return Table(["Metric", "n", "Mean", "SD", "CV%", "Geometric mean", "Min", "Median", "Max"], rows)
+
+
+def _typical(metric: str, values: pd.Series) -> str:
+    if metric == "tmax":
+        return _cell(float(values.median()))
+    return _cell(float(np.exp(np.log(values).mean()))) if (values > 0).all() else ""
+
+
+def _summaries(result: NcaResult, labels: dict[str, str]) -> list[Block]:
+    """A table for each group, or a row for each if there are many."""
+    keys = _group_keys(result)
+    if not keys:
+        return [_summary(result.metrics, labels)]
+    groups = result.metrics.groupby(keys, dropna=False)
+    blocks: list[Block] = []
+    if groups.ngroups <= _MOST_TABLES:
+        for _, group in groups:
+            name = _name(group.iloc[0], keys)
+            blocks += [Paragraph(f"{name[0].upper()}{name[1:]}:"), _summary(group, labels)]
+        return blocks
+    rows = [
+        [*map(_cell, levels), str(len(group)), *(_typical(metric, group[metric].dropna()) for metric in labels)]
+        for levels, group in islice(groups, _MOST_ROWS)
+    ]
+    caption = "Geometric means of the values that are not missing, and the median of tmax."
+    if groups.ngroups > _MOST_ROWS:
+        caption += f" These are the first {_MOST_ROWS} of {groups.ngroups:,} groups."
+    return [Table([*map(str.capitalize, keys), "Profiles", *labels.values()], rows, caption, len(keys))]
 
 
 def _axis(result: NcaResult, role: str, label: str) -> str:
@@ -87,8 +116,12 @@ def _samples_of(result: NcaResult, shown: pd.DataFrame) -> list[pd.DataFrame]:
 def _profiles(result: NcaResult) -> Block:
     metrics = result.metrics
     shown = metrics.iloc[np.linspace(0, len(metrics) - 1, min(len(metrics), _MOST_LINES)).astype(int)]
-    keys = [key for key in _group_keys(result) if key in ("analyte", "treatment", "dose")]
-    names = [drawing.short(_name(row, keys)) for _, row in shown.iterrows()]
+    keys = [key for key in _group_keys(result) if key in ("analyte", "route", "treatment", "dose")]
+    words = [key for key in keys if key != "dose"]
+    names = [
+        drawing.short(", ".join([*map(str, row[words]), *([_name(row, ["dose"])] if "dose" in keys else [])]))
+        for _, row in shown.iterrows()
+    ]
     groups = list(dict.fromkeys(names))
     figure, (linear, log) = drawing.panels(2)
     for index, (name, samples) in enumerate(zip(names, _samples_of(result, shown), strict=True)):
@@ -143,11 +176,8 @@ def _listing(result: NcaResult, labels: dict[str, str]) -> list[Block]:
 
 
 def nca_page(result: NcaResult, source: str) -> Page:
-    labels, keys = _labels(result), _group_keys(result)
-    groups = [rows for _, rows in result.metrics.groupby(keys, dropna=False)] if keys else [result.metrics]
-    summaries: list[Block] = [_summary(_name(rows.iloc[0], keys), rows, labels) for rows in groups[:_MOST_GROUPS]]
-    if len(groups) > _MOST_GROUPS:
-        summaries.insert(0, Paragraph(f"These are the first {_MOST_GROUPS} of {len(groups):,} groups."))
+    labels = _labels(result)
+    summaries = _summaries(result, labels)
     if result.units:
         summaries.insert(0, Paragraph(f"Units: {', '.join(f'{k} in {unit}' for k, unit in result.units.items())}."))
     sections = [

@@ -70,6 +70,9 @@ def metric_figure(name: str, points: pd.DataFrame, line: pd.DataFrame, levels: p
     normalised.axhline(typical, linestyle="--", color=GREY)
     normalised.set(title="Divided by dose", xlabel="Dose")
     _logs(normalised, "x")
+    if (doses := np.unique(points["dose"])).size <= 4:
+        for panel in (fit, normalised):
+            panel.set_xticks(doses, [f"{dose:g}" for dose in doses])
     _boxes(boxes, pd.Series(0, points.index) if levels is None else levels, per_dose)
     boxes.set_title("Divided by dose")
     if levels is None:
@@ -78,10 +81,12 @@ def metric_figure(name: str, points: pd.DataFrame, line: pd.DataFrame, levels: p
     residuals.axhline(0, color=GREY)
     residuals.set(title="Residuals of the logarithm", xlabel="Fitted value")
     _logs(residuals, "x")
+    if points["fitted"].max() >= 1000:  # Long labels would run together.
+        residuals.tick_params("x", labelrotation=45)
     scores = ndtri((np.arange(len(points)) + 0.5) / len(points))
     normal.plot(scores, scores * points["residual"].std(), color=GREY)
     normal.plot(scores, np.sort(points["residual"]), ".", color=BLUE)
-    normal.set(title="Residuals in order", xlabel="Normal quantile")
+    normal.set(title="Normal Q-Q plot of residuals", xlabel="Normal quantile")
     return picture(figure, f"{name}. Dashed lines show exact proportionality. Thin lines join a subject's values.")
 
 

@@ -9,9 +9,10 @@ import pandas as pd
 from ctsbayes.questions.proportionality.observations import title
 from ctsbayes.questions.proportionality.run import Findings
 from ctsbayes.report import proportionality_figures as figures
-from ctsbayes.report.numbers import plain
+from ctsbayes.report.numbers import count, plain
 from ctsbayes.report.page import Block, Page, Paragraph, Section, Table
 
+_MOST_DAYS = 3
 _MODELS = {
     "none": "least squares",
     "fixed": "least squares with fixed subjects",
@@ -20,12 +21,12 @@ _MODELS = {
 }
 _PAIR = {"Dose": "dose", "Against": "reference"}
 _NORMALISED = {"Divided by dose (90%)": "normalised normalised_lower normalised_upper", "Conclusion": "conclusion"}
-# For each table: its caption, and under each heading one column, or an estimate and the ends of its interval.
+# For each table: its caption, and under each heading one column, a range, or an estimate and its interval.
 _LAYOUTS: Mapping[str, tuple[str, Mapping[str, str]]] = {
     "power_model": (
         "The conclusion compares the slope's interval with its limits. Whether it covers 1 is a separate question.",
-        {"Slope (90%)": "estimate lower upper", "df": "df", "Lower limit": "slope_limit_lower"}
-        | {"Upper limit": "slope_limit_upper", "Conclusion": "conclusion", "Covers 1": "covers_one"},
+        {"Slope (90%)": "estimate lower upper", "df": "df", "Limits": "slope_limit_lower slope_limit_upper"}
+        | {"Conclusion": "conclusion", "Covers 1": "covers_one"},
     ),
     "dose_ratios": (
         "The change in exposure for an r-fold dose. An r beyond the range studied is an extrapolation.",
@@ -74,6 +75,8 @@ _LAYOUTS: Mapping[str, tuple[str, Mapping[str, str]]] = {
 
 def _cell(row: Mapping[Any, Any], columns: str) -> str:
     value, *bounds = (row[column] for column in columns.split())
+    if len(bounds) == 1:
+        return f"{plain(value, 4)} to {plain(bounds[0], 4)}"
     if bounds:
         return f"{plain(value, 4)} ({plain(bounds[0], 4)}, {plain(bounds[1], 4)})"
     if isinstance(value, bool):
@@ -99,20 +102,33 @@ def _tables(findings: Findings, *names: str) -> Iterator[Block]:
         yield Table(["Metric", *layout], rows, caption, 1 + len({"Step", "Effect", "Within"} & set(layout)))
 
 
+def _answer(row: Mapping[Any, Any]) -> str:
+    side = "more" if row["estimate"] > 1 else "less"
+    detail = {
+        "proportional": "",
+        "inconclusive": f" Proportionality is shown only up to a {plain(row['max_dose_ratio'])}-fold range.",
+        "not proportional": f" Exposure rises {side} than proportionally.",
+    }[row["conclusion"]]
+    return (
+        f"{title(row)}: {row['conclusion']} over the {plain(row['dose_ratio'])}-fold range of doses. The slope is "
+        f"{row['estimate']:.3f} (90% interval {row['lower']:.3f} to {row['upper']:.3f}).{detail}"
+    )
+
+
+def _answer_over_days(name: str, fits: pd.DataFrame) -> str:
+    verdicts = "; ".join(
+        f"{conclusion} on {'all ' if days == len(fits) else ''}{count(days, 'day')}"
+        for conclusion, days in fits["conclusion"].value_counts().items()
+    )
+    return f"{name}: {verdicts}. The slopes run from {fits['estimate'].min():.3f} to {fits['estimate'].max():.3f}."
+
+
 def answers(findings: Findings) -> list[str]:
-    """A sentence for each power model."""
-    sentences = []
-    for row in findings.tables["power_model"].to_dict("records"):
-        side = "more" if row["estimate"] > 1 else "less"
-        detail = {
-            "proportional": "",
-            "inconclusive": f" Proportionality is shown over {plain(row['max_dose_ratio'])}-fold.",
-            "not proportional": f" Exposure rises {side} than proportionally.",
-        }[row["conclusion"]]
-        sentences.append(
-            f"{title(row)}: {row['conclusion']} over the {plain(row['dose_ratio'])}-fold range of doses. The slope is "
-            f"{row['estimate']:.3f} (90% interval {row['lower']:.3f} to {row['upper']:.3f}).{detail}"
-        )
+    """A sentence for each power model, or one for all those of a metric with many days."""
+    sentences: list[str] = []
+    for name, fits in figures.slices(findings.tables["power_model"], ("metric", "analyte")).items():
+        many = len(fits) > _MOST_DAYS
+        sentences += [_answer_over_days(name, fits)] if many else map(_answer, fits.to_dict("records"))
     return sentences
 
 

@@ -107,11 +107,13 @@ def steady_state_rows(found: Observations, first_day: float, notes: list[str], w
             codes, names = pd.factorize(part["subject"])
             fit = time_to_steady_state(codes, part["day"].to_numpy(float) - first_day, part["y"].to_numpy(float))
             notes.append(f"Time to steady state counts from day {first_day:g}, which --first-day changes.")
-            own = labels | {"dose": dose}
+            own, place = labels | {"dose": dose}, f"{title(labels)} at dose {dose:g}"
             if not fit.converged:
-                warnings.append(f"The steady-state fit at dose {dose:g} did not converge. Do not rely on its times.")
+                warnings.append(f"{place}: the steady-state fit did not converge. Do not rely on its times.")
             elif fit.individual[0] > part["day"].max() - first_day:
-                warnings.append(f"At dose {dose:g}, some subjects reach steady state only after the last trough.")
+                warnings.append(f"{place}: some subjects reach steady state only after the last trough.")
+            elif fit.average[0] < part["day"].min() - first_day:
+                warnings.append(f"{place}: steady state comes before the first trough, so its time is poorly known.")
             times = ends(fit.average, "average", "average_") | ends(fit.individual, "individual", "individual_")
             yield "steady_state", own | {"subjects": len(names), **times, "converged": bool(fit.converged)}
             for code, t90, plateau in zip(fit.subjects, fit.t90, fit.plateau, strict=True):

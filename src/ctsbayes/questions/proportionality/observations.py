@@ -20,13 +20,14 @@ _KINDS = {  # The first pattern to match the start of a name, written without pu
     "rank": r"tmax|tlag",
     "time": r"halflife|thalf|t12|hl$|lamzhl|mrt",
     "other": r".*(extrap|pct|percent|norm|perdose)|aucpe|dn(auc|cmax)|(auc|cmax).*(dn|d|dose)$|lambda|lamz|kel?$|"
-    r"(cl|v|vz|vd|vss)f?(obs|pred)?$|clearance|volume|tlast|tmin|r2|adjr|rsq|rac|dose|amt$|ln|log|"
+    r"(cl|v|vz|vd|vss)f?(obs|pred)?$|clearance|volume|tlast|tmin|r2|adj|rsq|rac|dose|amt$|ln|log|"
     r"(body)?weight|(wt|bw|ht)(kg|cm)?$|height|age|bmi|bsa|sex|gender|race|crcl|egfr|site|cent(er|re)|study|"
     r"cohort|group|arm|trt|treat|visit|fed$|food|time$|n$|row|index|unnamed",
     "trough": r"c?trough|cpredose|cmin|ctau",
     "exposure": r"au[cm]|cmax|cav|css|c\d|clast|conc|ae|exposure",
 }
 _FROM_NCA = re.compile(r"cmax|tmax|tlag|half_life|mrt|auc_last|auc_inf|auc_\d.*")
+_NCA_MARKS = {"lambda_z_points", "large_extrapolation", "cpredose", "tlast"}  # The columns by which nca.csv is known.
 
 
 @dataclass(frozen=True)
@@ -106,22 +107,24 @@ def _amounts(table: Table, column: str) -> Any:
     return values
 
 
-def _days(labels: pd.Series, source: str) -> pd.Series:
-    """Days as numbers, whether written as 14 or as 'Day 14'."""
-    days = pd.to_numeric(labels.astype(str).str.replace(r"(?i)^d(ay)?[ _]*", "", regex=True), errors="coerce")
+def _days(labels: pd.Series, source: str, notes: list[str]) -> pd.Series:
+    """Days as numbers, whether written as 14, 'Day 14' or 'Dose 14'."""
+    days = pd.to_numeric(labels.astype(str).str.replace(r"(?i)^d(ay|ose)?[ _]*", "", regex=True), errors="coerce")
     if days.isna().any():
         wrong = quoted(labels[days.isna()].iloc[0])
         raise StudyError(f"the day {wrong} is not a number. Write it as in 14 or 'Day 14'.", Location(source))
+    if labels.astype(str).str.match(r"(?i)dose").any():
+        notes.append("Dose numbers stand for days. Unless dosing was daily, read days and steady-state times as doses.")
     return days
 
 
-def _from_metrics(table: Table, roles: Mapping[str, str]) -> pd.DataFrame:
+def _from_metrics(table: Table, roles: Mapping[str, str], notes: list[str]) -> pd.DataFrame:
     design = pd.DataFrame({"subject": np.arange(len(table)).astype(str)})
     for role in DESIGN:
         if role in roles:
             design[role] = _amounts(table, roles[role]) if role in ("dose", "nominal") else _labels(table, roles[role])
     if "day" in design:
-        design["day"] = _days(design["day"], table.source)
+        design["day"] = _days(design["day"], table.source, notes)
     keys = [key for key in ("subject", "period", "day", "analyte") if key in design]
     if "period" in design and (twice := np.flatnonzero(design.duplicated([*keys, "dose"]))).size:
         raise StudyError(
@@ -174,6 +177,20 @@ def _settle_design(design: pd.DataFrame, notes: list[str], warnings: list[str]) 
     return design
 
 
+def _warn_of_pooling(conditions: pd.DataFrame, doses: pd.Series, warnings: list[str]) -> None:
+    """One power model covers every route and treatment. A treatment that only names the dose is harmless."""
+    if "route" in conditions and conditions["route"].nunique() > 1:
+        warnings.append(
+            f"The routes {listed(conditions['route'].unique())} are pooled, so a difference between them can pass "
+            "for an effect of dose. Analyse each route's rows apart."
+        )
+    if "treatment" in conditions and conditions["treatment"].groupby(doses).nunique().max() > 1:
+        warnings.append(
+            f"A dose has several treatments, which are pooled: {listed(conditions['treatment'].unique())}. If they "
+            "differ in food or formulation, analyse each one's rows apart."
+        )
+
+
 def _drop_unusable(found: Observations, notes: list[str]) -> None:
     """Blank the zeros that have no logarithm. A day on which a metric was never measured is not missing."""
     design, values = found.design, found.values
@@ -202,7 +219,9 @@ def read_observations(
     profiles = timed and _has(table, "conc", columns)
     roles = _roles(table, ("dose", "nominal") if profiles else ROLES, columns, notes)
     no_dose = StudyError(
-        f"no column holds the dose. Name it with --columns dose=NAME. The columns are: {listed(table.names)}.", at
+        "no column holds the dose. Name it with --columns dose=NAME, or add one (in CDISC data, from EX). "
+        f"The columns are: {listed(table.names)}.",
+        at,
     )
     placebo = 0
     if "dose" in roles:
@@ -225,7 +244,7 @@ def read_observations(
             raise no_dose
         design = nca[[role for role in DESIGN if role in nca]].copy()
         if "day" in design:
-            design["day"] = _days(design["day"], table.source)
+            design["day"] = _days(design["day"], table.source, notes)
         for name in metrics:
             if name not in nca.select_dtypes("number"):
                 raise StudyError(f"there is no metric {quoted(name)}. {suggestion(name, nca.columns, 'metrics')}", at)
@@ -238,10 +257,11 @@ def read_observations(
             values.loc[sparse] = np.nan
             notes.append(f"{sparse.sum()} profiles have fewer than three samples, and count only as troughs.")
         if "day" in samples:
-            samples = samples.assign(day=_days(samples["day"], table.source))
+            samples = samples.assign(day=_days(samples["day"], table.source, []))
         trough = "cpredose" if "cpredose" in nca else None
         if trough:
             values[trough] = nca[trough]
+        conditions = nca
     else:
         for role in set(columns) - set(ROLES):
             raise StudyError(f"--columns has no role {quoted(role)}. {suggestion(role, ROLES, 'roles')}")
@@ -250,7 +270,7 @@ def read_observations(
         if nca_options["intervals"]:
             raise StudyError("an interval needs concentrations over time. Name their columns with --columns.", at)
         notes += table.notes
-        design, chosen = _from_metrics(table, roles), [table.column(name) for name in metrics]
+        design, chosen = _from_metrics(table, roles, notes), [table.column(name) for name in metrics]
         if timed and "subject" in roles and design.duplicated().any():
             raise StudyError("the rows have times, but no concentration. Name it with --columns conc=NAME.", at)
         taken = [roles[role] for role in DESIGN if role in roles]
@@ -259,10 +279,18 @@ def read_observations(
             for n in table.names
             if n in chosen or (n not in taken and (table.is_numeric(n) or _kind(n) == "exposure"))
         ]
-        trough = roles.get("trough") or next((name for name in names if _kind(name) == "trough"), None)
+        if own_nca := set(table.names) >= _NCA_MARKS:
+            names = [name for name in names if _FROM_NCA.fullmatch(name) or name in chosen]
+        troughs = ["cpredose"] if own_nca else [name for name in names if _kind(name) == "trough"]
+        trough = roles.get("trough") or next(iter(troughs), None)
+        conditions = pd.DataFrame(
+            {role: table.texts(name) for role in ("route", "treatment") for name in table.names if folded(name) == role}
+        )
     kinds = _sort_metrics(names, chosen, notes)
     if nca is None:
         values = pd.DataFrame({name: _amounts(table, name) for name in [*kinds, *filter(None, [trough])]})
+        if own_nca:  # A lone pre-dose sample is a trough, and no profile.
+            values.loc[table.numbers("tlast") <= 0, [name for name in kinds if name != trough]] = np.nan
     if "exposure" not in kinds.values():
         raise StudyError("no column holds an exposure, such as AUC or Cmax. Name one with --metric.", at)
     doses = design[[role for role in ("dose", "nominal") if role in design]].astype(float)
@@ -272,6 +300,7 @@ def read_observations(
             notes.append(f"Rows left out for {why}: {number}.")
     if design["dose"][active].nunique() < 2:
         raise StudyError("proportionality needs at least two doses above zero. Check the dose column.", at)
+    _warn_of_pooling(conditions.reindex(design.index[active]), design["dose"][active], warnings)
     design = _settle_design(design[active], notes, warnings)
     found = Observations(table.source, design, values[active].copy(), kinds, trough, nca, samples)
     _drop_unusable(found, notes)

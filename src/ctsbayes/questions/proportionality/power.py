@@ -57,6 +57,7 @@ def _diagnostics(labels: Row, rows: pd.DataFrame, model: Model, random: str) -> 
 
 
 def power_rows(found: Observations, random: str | None, limits: Limits, warnings: list[str]) -> Rows:
+    singulars = []
     for labels, rows in found.each(["exposure"]):
         name = title(labels)
         used = (random or "intercept") if repeated(rows) else "none"
@@ -72,7 +73,7 @@ def power_rows(found: Observations, random: str | None, limits: Limits, warnings
             continue
         singular = used in ("intercept", "slope") and bool(model.fit.singular[0])
         if singular:
-            warnings.append(f"{name}: the fit is singular, with a subject variance of 0 or a correlation of ±1.")
+            singulars.append(name)
         if model.confounded and repeated(rows):
             warnings.append(f"{name}: period is confounded with dose, so the slope includes any period effect.")
         slope = interval(*fitted, 0.9)
@@ -112,3 +113,9 @@ def power_rows(found: Observations, random: str | None, limits: Limits, warnings
                     },
                 )
         yield from _diagnostics(labels, rows, model, used)
+    if singulars:
+        check = " Compare with --random intercept." if random == "slope" else ""
+        warnings.append(
+            "The fit is singular, with a subject variance of 0 or a correlation of ±1, for: "
+            f"{'; '.join(singulars)}. The slope is still estimated, but its degrees of freedom are less sure.{check}"
+        )
