@@ -6,6 +6,7 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ctsbayes
@@ -82,3 +83,10 @@ def analyse_arrays(analysis, arm=None, **columns):
     method = kind(Options(item, {"method": "", **kind.keys}, {}), Scope(data.arms, list(arrays), ()))
     with np.errstate(all="ignore"):
         return {name: np.broadcast_to(value, data.count) for name, value in method.analyse(data).items()}
+
+
+def assert_same_results(first, second):
+    assert first.dataset.equals(second.dataset)
+    assert first.tables.keys() == second.tables.keys()
+    for name, table in first.tables.items():
+        pd.testing.assert_frame_equal(table, second.tables[name], check_exact=True, check_dtype=False)

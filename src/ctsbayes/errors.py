@@ -31,6 +31,11 @@ class StudyError(ValueError):
         return self.problem if self.at is None else f"{self.at}: {self.problem}"
 
 
+class Interrupted(Exception):
+    """The study is sound, but its workers failed. It is no `StudyError` until it reaches the user, so that no search
+    mistakes it for a design that cannot be computed."""
+
+
 def quoted(text: object, longest: int = 60) -> str:
     """A user's text, made short and printable enough for a message."""
     plain = "".join(c if c.isprintable() else " " for c in str(text)[: longest + 1])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ctsbayes.power.checkpoint import Checkpoint
 from ctsbayes.questions.results import Results
 from ctsbayes.report.csv_table import write_csv
 from ctsbayes.report.folder import Writer, write_folder
@@ -21,12 +22,12 @@ if TYPE_CHECKING:
 class Result:
     """What `Study.run` found. Each table is a copy, and the arrays are read-only, so the result cannot change."""
 
-    __slots__ = ("_results",)
+    __slots__ = ("_checkpoint", "_results")
 
-    def __init__(self, results: Results) -> None:
+    def __init__(self, results: Results, checkpoint: Checkpoint | None = None) -> None:
         for variable in results.arrays.values():
             variable.values.flags.writeable = False
-        self._results = results
+        self._results, self._checkpoint = results, checkpoint
 
     @property
     def tables(self) -> Mapping[str, pd.DataFrame]:
@@ -73,6 +74,8 @@ class Result:
         writers["results.nc"] = partial(write_results, results)
         writers["report.html"] = partial(Path.write_text, data=page, encoding="utf-8")
         write_folder(Path(folder), "run", writers)
+        if self._checkpoint is not None:
+            self._checkpoint.discard()
         return Path(folder, "report.html")
 
     def __repr__(self) -> str:

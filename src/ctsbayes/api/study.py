@@ -10,8 +10,8 @@ import pandas as pd
 from ctsbayes import limits
 from ctsbayes.api.data import Data, open_table
 from ctsbayes.api.result import Result
-from ctsbayes.errors import quoted
-from ctsbayes.power.workers import Workers
+from ctsbayes.errors import Interrupted, StudyError, quoted
+from ctsbayes.power.workers import Progress, Workers
 from ctsbayes.questions.check import check_study
 from ctsbayes.questions.run import run_study
 from ctsbayes.report.understood import understood
@@ -89,10 +89,10 @@ class Study:
         """The text of a study file that says the same."""
         return Text(self._spec.with_sections({}).text)
 
-    def _workers(self, count: int | None, progress: Callable[[str, float], None] | None = None) -> Workers:
+    def _workers(self, count: int | None, progress: Progress | None = None, executor: Any = None) -> Workers:
         if count is not None:
             count = whole(from_python(count, "workers"), {}, 1, 1024)
-        return Workers(count or self._spec.points[0].compute.workers, progress)
+        return Workers(count or self._spec.points[0].compute.workers, progress, executor)
 
     def check(self) -> str:
         """Raise `StudyError` at the first fault. Otherwise say what was understood, and what a run will cost."""
@@ -106,14 +106,23 @@ class Study:
         draws: int | None = None,
         workers: int | None = None,
         progress: Callable[[str, float], None] | None = None,
+        executor: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Result:
         """Compute everything that the study asks. `seed`, `draws` and `workers` override those under `compute`.
 
-        `progress` is called with the name of a stage and the share of it that is done.
+        `progress` is called with the name of a stage and the share of it that is done. `executor` is a Dask client, a
+        scheduler's address, or a `concurrent.futures` executor. With a `checkpoint` folder, the same call resumes an
+        interrupted run, until its result has been saved.
         """
         changes = {key: value for key, value in {"seed": seed, "draws": draws}.items() if value is not None}
-        with self._workers(workers, progress) as pool:
-            return Result(run_study(self._spec.with_compute(from_python(changes, "compute").entries()), pool))
+        spec = self._spec.with_compute(from_python(changes, "compute").entries())
+        try:
+            with self._workers(workers, progress, executor) as pool:
+                results = run_study(spec, pool, None if checkpoint is None else Path(checkpoint).absolute())
+                return Result(results, pool.checkpoint)
+        except Interrupted as error:
+            raise StudyError(str(error)) from None
 
     def simulate(self, trials: int = 1) -> pd.DataFrame:
         """Virtual trials as a long table: a row for each subject, period and time."""

@@ -72,12 +72,18 @@ def _options(
 
 
 @app.command()
-def run(study: StudyPath, out: Out = None, settings: Settings = None, workers: WorkerCount = None) -> None:
-    """Compute a study, and write its report and tables."""
+def run(
+    study: StudyPath,
+    out: Out = None,
+    settings: Settings = None,
+    workers: WorkerCount = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+) -> None:
+    """Compute a study, and write its report and tables. If it is interrupted, the same command resumes it."""
     folder = out or Path(f"{study.stem}-results")
     check_folder(folder, "run")
     with progress_bar() as progress:
-        result = _load(study, settings).run(workers=workers, progress=progress)
+        result = _load(study, settings).run(workers=workers, progress=progress, executor=scheduler, checkpoint=folder)
         report = result.save(folder)
     say(f"{result!r}\n\nReport: {report}")
 

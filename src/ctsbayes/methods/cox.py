@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ctsbayes.arrays import Flags, Floats
+from ctsbayes.arrays import Flags, Floats, Value
 from ctsbayes.compiled import kernel, summing_kernel
 
 
@@ -61,7 +61,7 @@ def _fit(time: Any, event: Any, seen: Any, order: Any, in_first: Any, null: floa
         out[2, trial], out[3, trial] = excess / np.sqrt(variance), not finite
 
 
-def two_group_fit(time: Floats, event: Flags, seen: Flags, in_first: Flags, null: float) -> Floats:
+def two_group_fit(time: Floats, event: Flags, seen: Value, in_first: Flags, null: float) -> Floats:
     """For each trial: the log hazard ratio, its SE, the score statistic at `null`, and whether the groups separate.
 
     Where they do, the likelihood has no maximum, and the estimate is Peto's: (observed - expected) / variance.

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -106,7 +106,7 @@ class MixedModel(Method):
             if not (match := np.isclose(levels[self.factor], wanted, rtol=1e-9, atol=0)).any():
                 found = listed(f"{level:g}" for level in levels[self.factor])
                 raise self.item.error(f"{quoted(self.factor)} is never {wanted:g}. Its levels are: {found}.")
-            shares = {
+            shares: dict[str, Any] = {
                 name: match * 1.0 if name == self.factor else np.full(own.size, 1 / own.size)
                 for name, own in levels.items()
             }

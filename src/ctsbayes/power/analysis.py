@@ -69,7 +69,7 @@ class Analysis:
         keys = [f"'{key}'" for key in ("looks", *ANALYSIS_KEYS) if key != "method" and key in self.options]
         if not isinstance(self.method, PowerFormula) and "looks" not in self.options:
             return f"the method {self.method_name}"
-        return keys[0] if keys else self.method.obstacle
+        return keys[0] if keys else getattr(self.method, "obstacle", "")
 
     def analyse(self, data: Trials, earlier: Mapping[str, Outputs]) -> Outputs:
         with np.errstate(all="ignore"):

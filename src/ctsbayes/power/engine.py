@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ctsbayes.arrays import Values
+from ctsbayes.arrays import Floats, Values
 from ctsbayes.power.approximation import EACH_DRAW, ONE_TRUTH, approximate, moment_finder
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.powers import Powers, some_draws
@@ -14,7 +14,8 @@ from ctsbayes.power.workers import Workers
 _CHUNK = 4096
 
 
-def _approximate_chunk(plan: Plan, task: tuple[Values, int, bool]) -> dict[str, Powers]:
+def _approximate_chunk(plan: Plan, task: tuple[Values, int, bool]) -> dict[str, tuple[Floats, float]]:
+    """Each analysis's power, and its integration error."""
     truths, size, first = task
     care, values = ONE_TRUTH if size == 1 and first else EACH_DRAW, {**plan.settings, **truths}
     finder = moment_finder(plan, care)
@@ -22,7 +23,7 @@ def _approximate_chunk(plan: Plan, task: tuple[Values, int, bool]) -> dict[str, 
     if first and finder.integrals:
         rough = approximate(plan, plan.approximated, values, moment_finder(plan, care, second_best=True))
     errors = {name: float(np.mean(np.abs(power - rough[name]))) for name, power in best.items()}
-    return {k: Powers(np.broadcast_to(np.clip(v, 0, 1), size), integration_error=errors[k]) for k, v in best.items()}
+    return {k: (np.broadcast_to(np.clip(v, 0, 1), size), errors[k]) for k, v in best.items()}
 
 
 def approximated_power(plan: Plan, truths: Values, count: int, workers: Workers) -> dict[str, Powers]:
@@ -33,10 +34,10 @@ def approximated_power(plan: Plan, truths: Values, count: int, workers: Workers)
         (some_draws(truths, slice(start, start + _CHUNK)), min(_CHUNK, count - start), start == 0)
         for start in range(0, count, _CHUNK)
     ]
-    chunks = list(workers.map(partial(_approximate_chunk, plan), tasks))
+    chunks = workers.map(partial(_approximate_chunk, plan), tasks)
     return {
-        name: Powers(np.concatenate([chunk[name].power for chunk in chunks]), integration_error=one.integration_error)
-        for name, one in chunks[0].items()
+        name: Powers(np.concatenate([chunk[name][0] for chunk in chunks]), integration_error=error)
+        for name, (_, error) in chunks[0].items()
     }
 
 

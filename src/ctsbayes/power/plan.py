@@ -25,6 +25,7 @@ from ctsbayes.trial.virtual import VirtualTrial
 # Each default gives assurance a standard error of about 0.005 at worst, and usually far less.
 _DEFAULT_DRAWS = 8192
 _SIMULATED_DRAWS, _SIMULATED_TRIALS, _TRIALS_OF_ONE_TRUTH = 2048, 32_768, 10_000
+_MOST_GROWN_DRAWS = 131_072
 _LEAST_REPLICATES = 8  # Enough to tell the spread of power from simulation noise.
 
 
@@ -158,18 +159,24 @@ class Plan:
         return _SIMULATED_DRAWS if (self.compute.replicates or 16) >= 8 else _DEFAULT_DRAWS
 
     @property
+    def _growth_of_draws(self) -> int:
+        """Growth goes to the draws first, and then to the replicates."""
+        most = _MOST_GROWN_DRAWS if self.simulated else limits.DRAWS
+        return min(self.point.growth, 1 << max(most // self.planned_draws, 1).bit_length() - 1) if self.uncertain else 1
+
+    @property
     def draws(self) -> int:
-        return self.planned_draws if self.uncertain else 1
+        return self.planned_draws * self._growth_of_draws if self.uncertain else 1
 
     @property
     def replicates(self) -> int:
         """Trials simulated at each draw."""
-        asked = self.compute.replicates
+        asked, growth = self.compute.replicates, self.point.growth // self._growth_of_draws
         if self.uncertain:
-            return asked or max(_LEAST_REPLICATES, _SIMULATED_TRIALS // self.draws)
+            return growth * (asked or max(_LEAST_REPLICATES, _SIMULATED_TRIALS // self.planned_draws))
         if asked and self.coordinates and (self.compute.draws or asked < 1000):
-            return asked * self.planned_draws  # The number was meant for each draw of a study that has priors.
-        return asked or _TRIALS_OF_ONE_TRUTH
+            return growth * asked * self.planned_draws  # The number was meant for each draw of a study with priors.
+        return growth * (asked or _TRIALS_OF_ONE_TRUTH)
 
     def truths(self) -> dict[str, Value]:
         """Each parameter's draws, or its one value."""

@@ -50,6 +50,10 @@ class Chunk:
     arms: ArmTotals = field(default_factory=dict)
 
 
+# Of all chunks so far: each draw's successes, the sums, the kept outputs, and the arms.
+Totals = tuple[dict[str, Floats], dict[tuple[str, str], Floats], dict[tuple[str, str], list[Floats]], ArmTotals]
+
+
 def noise_of(job: Job, trials: Ints) -> Callable[[str], Noise]:
     seed = job.plan.compute.seed
     if job.plain:
@@ -151,24 +155,29 @@ def check_size(job: Job) -> None:
         )
 
 
+def _merge(starts: range, totals: Totals, index: int, chunk: Chunk) -> None:
+    successes, sums, kept, arms = totals
+    for name, flags in chunk.successes.items():
+        np.add.at(successes[name], (starts[index] + np.flatnonzero(flags)) % successes[name].size, 1.0)
+    for key, more in chunk.sums.items():
+        sums[key] = sums.get(key, 0.0) + more
+    for key, values in chunk.kept.items():
+        kept.setdefault(key, []).append(values)
+    merge_arm_totals(arms, chunk.arms)
+
+
 def simulate(job: Job, truths: Values, workers: Workers) -> tuple[dict[str, Powers], ArmTotals]:
     check_size(job)
-    successes = {analysis.name: np.zeros(job.draws) for analysis in job.analyses}
-    total, tasks = Chunk(), _Tasks(job, truths)
-    kept: dict[tuple[str, str], list[Floats]] = {}
-    for start, chunk in zip(tasks.starts, workers.map(partial(_simulate_chunk, job), tasks), strict=True):
-        for name, flags in chunk.successes.items():
-            np.add.at(successes[name], (start + np.flatnonzero(flags)) % job.draws, 1.0)
-        for key, sums in chunk.sums.items():
-            total.sums[key] = total.sums.get(key, 0.0) + sums
-        for key, values in chunk.kept.items():
-            kept.setdefault(key, []).append(values)
-        merge_arm_totals(total.arms, chunk.arms)
+    tasks = _Tasks(job, truths)
+    empty: Totals = ({analysis.name: np.zeros(job.draws) for analysis in job.analyses}, {}, {}, {})
+    successes, sums, kept, arms = workers.fold(
+        partial(_simulate_chunk, job), tasks, empty, partial(_merge, tasks.starts)
+    )
     powers = {}
     for analysis in job.analyses:
         name, means = analysis.name, {}
-        for column in (column for owner, column in total.sums if owner == name):
-            means[column], means[f"{column}_se"] = mean_and_error(total.sums[name, column])
+        for column in (column for owner, column in sums if owner == name):
+            means[column], means[f"{column}_se"] = mean_and_error(sums[name, column])
         stored = {output: np.concatenate(parts) for (owner, output), parts in kept.items() if owner == name}
         powers[name] = Powers(
             successes[name] / job.replicates,
@@ -177,4 +186,4 @@ def simulate(job: Job, truths: Values, workers: Workers) -> tuple[dict[str, Powe
             kept={key: stored[key].reshape(job.replicates, job.draws).T for key in analysis.keep if key in stored},
             sample={key: stored[key][:_SAMPLE] for key in analysis.method.kept if key in stored},
         )
-    return powers, total.arms
+    return powers, arms

@@ -1,18 +1,28 @@
-"""Running independent tasks on several cores, and reporting progress."""
+"""Running independent tasks on several cores or machines, reporting progress, and resuming."""
 
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from ctsbayes.errors import StudyError
+from ctsbayes.power.checkpoint import Checkpoint
+
+if TYPE_CHECKING:
+    from ctsbayes.power.remote import Remote
+
 Task = TypeVar("Task")
 Done = TypeVar("Done")
+State = TypeVar("State")
 
 # Called with what is being done, and the share of it that is finished.
 Progress = Callable[[str, float], None]
+
+_WORTH_KEEPING = 0.02  # Seconds. Quicker work is done again on resuming.
 
 
 def available_cores() -> int:
@@ -20,20 +30,35 @@ def available_cores() -> int:
 
 
 class Workers:
-    """Threads suffice: the work is inside NumPy and compiled code, which release the interpreter's lock."""
+    """Locally, threads suffice: the work is inside NumPy and compiled code, which release the interpreter's lock.
 
-    def __init__(self, count: int | None = None, progress: Progress | None = None) -> None:
+    `executor` is a Dask client, a scheduler's address, or a `concurrent.futures` executor.
+    """
+
+    def __init__(self, count: int | None = None, progress: Progress | None = None, executor: Any = None) -> None:
         self.count = count or available_cores()
-        self._progress = progress
+        self.checkpoint: Checkpoint | None = None
+        self._progress, self._folds = progress, 0
         np.empty(30_000_000, np.uint8)  # Once it has freed this much, glibc reuses chunk-sized arrays without faults.
-        self._pool = ThreadPoolExecutor(self.count)
+        self._own_pool = self._pool = ThreadPoolExecutor(self.count)
+        self._remote: Remote | None = None
         self._stage, self._finished, self._share, self._used = "", 0.0, 1.0, 0.0
+        if isinstance(executor, ThreadPoolExecutor):
+            self._pool, self.count = executor, max(self.count, 2)
+        elif executor is not None:
+            from ctsbayes.power.remote import connect
+
+            self._remote = connect(executor, self.count)
 
     def __enter__(self) -> "Workers":
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._pool.shutdown(cancel_futures=True)
+    def __exit__(self, kind: object, error: object, trace: object) -> None:
+        if self.checkpoint is not None:
+            (self.checkpoint.discard if isinstance(error, StudyError) else self.checkpoint.finish)()
+        self._own_pool.shutdown(cancel_futures=True)
+        if self._remote is not None:
+            self._remote.close()
 
     def each(self, stage: str, steps: Sequence[Task]) -> Iterator[Task]:
         """The steps of a stage, in turn, moving the progress bar."""
@@ -49,21 +74,43 @@ class Workers:
         if self._progress is not None:
             self._progress(self._stage, self._finished + self._used * self._share)
 
-    def map(self, function: Callable[[Task], Done], tasks: Sequence[Task]) -> Iterator[Done]:
-        """Results in the order of the tasks. Only a few are ever waiting, so memory does not grow with the job."""
-        for index, result in enumerate(self._run(function, tasks)):
+    def fold(
+        self,
+        function: Callable[[Task], Done],
+        tasks: Sequence[Task],
+        state: State,
+        merge: Callable[[State, int, Done], None],
+    ) -> State:
+        """Merge each task's result into `state`, in order. Only a few ever wait, so memory does not grow with the job.
+
+        A run makes the same folds in the same order every time, so a fold's number finds its state in a checkpoint.
+        A state is made of dicts, lists, tuples, text, numbers and arrays.
+        """
+        number, self._folds, first, began = self._folds, self._folds + 1, 0, time.monotonic()
+        if self.checkpoint is not None:
+            first, state = self.checkpoint.recall(number) or (0, state)
+        for index, result in enumerate(self._run(function, tasks, range(first, len(tasks))), first):
+            merge(state, index, result)
+            if self.checkpoint is not None and (first or time.monotonic() - began > _WORTH_KEEPING):
+                self.checkpoint.note(number, index + 1, state, finished=index + 1 == len(tasks))
             if len(tasks) > 1:
                 self._report((index + 1) / len(tasks))
-            yield result
+        return state
 
-    def _run(self, function: Callable[[Task], Done], tasks: Sequence[Task]) -> Iterator[Done]:
-        if self.count == 1 or len(tasks) == 1:
-            yield from map(function, tasks)
-            return
-        waiting: deque[Future[Done]] = deque()
-        for task in tasks:
-            waiting.append(self._pool.submit(function, task))
-            if len(waiting) > 2 * self.count:
+    def map(self, function: Callable[[Task], Done], tasks: Sequence[Task]) -> list[Done]:
+        results: list[Done] = []
+        return self.fold(function, tasks, results, lambda so_far, _, result: so_far.append(result))
+
+    def _run(self, function: Callable[[Task], Done], tasks: Sequence[Task], indices: range) -> Iterator[Done]:
+        if self._remote is not None and len(indices) > 1:
+            yield from self._remote.run(function, tasks, indices)
+        elif self.count == 1 or len(indices) == 1:
+            yield from (function(tasks[index]) for index in indices)
+        else:
+            waiting: deque[Future[Done]] = deque()
+            for index in indices:
+                waiting.append(self._pool.submit(function, tasks[index]))
+                if len(waiting) > 2 * self.count:
+                    yield waiting.popleft().result()
+            while waiting:
                 yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()

@@ -81,15 +81,18 @@ def _warnings(plan: Plan, analysis: Analysis, row: Row) -> Iterator[tuple[str, s
         )
 
 
+def check_not_all_failed(plan: Plan, assured: Assured) -> None:
+    for analysis in (analysis for analysis in plan.analyses if assured.rows[analysis.name]["failed"] == 1):
+        raise analysis.method.item.error(
+            f"the analysis {quoted(analysis.name)} failed in every simulated trial. Possible causes: "
+            f"{analysis.method.failure}. Look at a trial with 'ctsbayes simulate', and change the design or method."
+        )
+
+
 def record_assurance(plan: Plan, index: int, assured: Assured, findings: Findings) -> None:
     point = plan.point
     for analysis in plan.analyses:
         name, row, powers = analysis.name, assured.rows[analysis.name], assured.powers[analysis.name]
-        if row["failed"] == 1:
-            raise analysis.method.item.error(
-                f"the analysis {quoted(name)} failed in every simulated trial. Possible causes: "
-                f"{analysis.method.failure}. Look at a trial with 'ctsbayes simulate', and change the design or method."
-            )
         findings.add("summary", point.labels, row)
         shares = {f"bin{i}": share for i, share in enumerate(power_shares(powers))}
         findings.detail("power", index, {"analysis": name, **shares})

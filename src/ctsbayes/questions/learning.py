@@ -70,7 +70,7 @@ def summaries(study: LearningStudy, truths: Values, count: int, workers: Workers
     step = max(1, _CHUNK // study.trial.weight)
     tasks = [(some_draws(truths, slice(s, s + step)), s, min(step, count - s)) for s in range(0, count, step)]
     kept: list[Floats] = []
-    for values in np.concatenate(list(workers.map(partial(_chunk, study), tasks)), axis=1):
+    for values in np.concatenate(workers.map(partial(_chunk, study), tasks), axis=1):
         if np.isfinite(values).all() and np.ptp(values) > 1e-12 * np.abs(values).max():
             scores = normal_scores(values)
             if all(abs(np.corrcoef(scores, other)[0, 1]) < 0.9999 for other in kept):

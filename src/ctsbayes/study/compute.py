@@ -12,6 +12,7 @@ COMPUTE_KEYS: Keys = {
     "method": "auto, approximation or simulation.",
     "draws": "the number of draws of the parameters.",
     "replicates": "the number of trials simulated at each draw.",
+    "precision": "a target for the standard error of assurance: the run grows until it is met.",
     "seed": "the seed of all random numbers.",
     "workers": "the number of cores to use.",
     "tolerance": "the relative tolerance of each step of the differential-equation solver (1e-6).",
@@ -24,6 +25,7 @@ class Compute:
     method: str
     draws: int | None
     replicates: int | None
+    precision: float | None
     seed: int
     workers: int | None
     target_power: float
@@ -37,6 +39,7 @@ class Compute:
             method=options.choice("method", ("auto", "approximation", "simulation"), "auto"),
             draws=options.whole("draws", 0, 2, limits.DRAWS) or None,
             replicates=options.whole("replicates", 0, 1, limits.TRIALS) or None,
+            precision=options.number("precision", 0.0, Domain("between 0.00001 and 0.1", 1e-5, 0.1)) or None,
             seed=options.whole("seed", 0, 0, 2**53),
             workers=options.whole("workers", 0, 1, 1024) or None,
             target_power=options.number("target_power", 0.8, FRACTION),

@@ -35,6 +35,7 @@ class Point:
     variant: Variant
     fixed: Values
     labels: Mapping[str, Label]
+    growth: int = 1  # How many times the planned work `compute.precision` has called for.
 
     @cached_property
     def settings(self) -> dict[str, Value]:

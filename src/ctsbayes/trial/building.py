@@ -161,7 +161,7 @@ class _Builder:
             found[name] = self.of_settings(item)
         return found
 
-    def measurements(self, steps: Sequence[Step]) -> set[str]:
+    def measurements(self, steps: Sequence[Step | State]) -> set[str]:
         """The variables that are read as samples over time, by the model or by a repeated-measures analysis."""
         names = {step.uses[0] for step in steps if isinstance(step, Summary) and step.kind in OF_SAMPLES}
         for analysis in (item.plain() for item in self.variant.sections["analyses"].entries().values()):

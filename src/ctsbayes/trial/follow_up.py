@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctsbayes.arrays import Floats, Values
+from ctsbayes.arrays import Flags, Floats, Value, Values
 from ctsbayes.data.events import ENTRY, EventTime, date_of_event
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import StudyError, quoted
@@ -69,14 +69,14 @@ class FollowUp:
         kept = data.kept if recruited.all() else recruited if data.kept is None else recruited & data.kept
         return replace(data, columns=columns, kept=kept, date=date.ravel(), too_few_events=short)
 
-    def _date(self, ends: Floats, happened: Floats) -> Floats:
+    def _date(self, ends: Floats, happened: Value) -> Floats:
         """That of the wanted event. If it never comes, the trial ends when nothing more can happen."""
         ends, happened = (array.reshape(len(ends), -1) for array in np.broadcast_arrays(ends, happened))
-        last = np.max(ends, axis=1, where=np.isfinite(ends), initial=self.accrual)
+        last: Floats = np.max(ends, axis=1, where=np.isfinite(ends), initial=self.accrual)
         return last if self.events is None else np.minimum(date_of_event(ends, happened, self.events), last)
 
 
-def _own_end(endpoint: EventTime, data: Trials, leaves: Floats) -> tuple[Floats, Floats]:
+def _own_end(endpoint: EventTime, data: Trials, leaves: Floats) -> tuple[Floats, Flags]:
     """When each subject's follow-up would end if the trial went on for ever, and whether with an event."""
     name, at = endpoint.time.text, endpoint.time.at
     time = data.columns[name]
