@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import pickle
 import shutil
 import socket
 import subprocess
@@ -139,3 +140,24 @@ def test_other_executors_take_a_users_own_function(kind):
     with ThreadPoolExecutor(2) if kind == "threads" else ProcessPoolExecutor(1, spawned) as executor:
         assert_same_results(study.run(executor=executor), study.run())
     assert "must be a Dask client" in refusal(lambda: study.run(executor=4))
+
+
+@pytest.mark.parametrize("fault", [None, "killed", "not sendable"])
+def test_a_long_local_run_moves_to_processes(monkeypatch, fault):
+    from ctsbayes.power import processes, workers
+
+    study, pools = two_arms(sections={"compute": {"method": "simulation", "draws": 512, "replicates": 64}}), []
+    expected = study.run(workers=1)
+    monkeypatch.setattr(workers, "available_cores", lambda: 2)
+    monkeypatch.setattr(workers, "_LONG_RUN", 0.0)
+    monkeypatch.setattr(workers, "_BUSY", np.inf)
+    monkeypatch.setattr(processes, "Processes", lambda n, kind=processes.Processes: pools.append(kind(n)) or pools[0])
+    if fault == "not sendable":
+        monkeypatch.setattr("cloudpickle.dumps", lambda _: pickle.dumps(sys.stdout))
+
+    def progress(_, share):
+        if fault == "killed" and share > 0.5:
+            pools[0]._children[0].kill()
+
+    assert_same_results(study.run(workers=2, progress=progress), expected)
+    assert [child.poll() is not None for child in pools[0]._children] == [True] * (0 if fault == "not sendable" else 2)

@@ -235,8 +235,8 @@ def fit_mixed(
         return _solution(_factorise(np.ascontiguousarray(theta), every, *sums)[1], aliased, df)
 
     with np.errstate(all="ignore"):
-        starts: Any = _STARTS[q]
-        tries = [_minimise(deviance, np.tile(start, (count, 1))) for start in starts]
+        guesses: Any = _STARTS[q]
+        tries = [_minimise(deviance, np.tile(start, (count, 1))) for start in guesses]
         best = np.argmin([np.nan_to_num(value, nan=np.inf) for _, value, _, _ in tries], axis=0)
         theta, value, hessian, converged = (np.array([one[k] for one in tries])[best, every] for k in range(4))
         beta, unscaled, variance = solution(theta)

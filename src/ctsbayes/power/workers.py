@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from ctsbayes.errors import StudyError
+from ctsbayes.errors import Interrupted, StudyError
 from ctsbayes.power.checkpoint import Checkpoint
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ State = TypeVar("State")
 # Called with what is being done, and the share of it that is finished.
 Progress = Callable[[str, float], None]
 
+_LONG_RUN, _BUSY = 15.0, 0.96  # Seconds; and the share of the cores' time above which threads are good enough.
 _WORTH_KEEPING = 0.02  # Seconds. Quicker work is done again on resuming.
 
 
@@ -29,8 +30,30 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class _Pace:
+    """Watches threads at work, to tell when processes would repay their start."""
+
+    def __init__(self, cores: int) -> None:
+        self.cores, self.decided = cores, cores < 2
+        self.wall = self.cpu = 0.0
+        self.tasks, self.start, self.last = 0, 0.0, (0.0, 0.0)
+
+    def calls_for_processes(self, restart: bool, tasks_left: int) -> bool:
+        now = time.monotonic(), time.process_time()
+        if restart:
+            self.tasks, self.start, self.last = 0, now[0], now
+        self.wall, self.cpu, self.last = self.wall + now[0] - self.last[0], self.cpu + now[1] - self.last[1], now
+        self.tasks += 1
+        ahead = (now[0] - self.start) / self.tasks * tasks_left * (now[0] - self.start > _LONG_RUN / 20)
+        if self.decided or max(ahead, self.wall / 2) < _LONG_RUN or self.cpu > _BUSY * self.cores * self.wall:
+            return False
+        self.decided = True
+        return True
+
+
 class Workers:
-    """Locally, threads suffice: the work is inside NumPy and compiled code, which release the interpreter's lock.
+    """Local work starts in threads, since NumPy and compiled code release the interpreter's lock. A long run that
+    leaves cores idle moves to processes. Neither changes a result.
 
     `executor` is a Dask client, a scheduler's address, or a `concurrent.futures` executor.
     """
@@ -42,6 +65,8 @@ class Workers:
         np.empty(30_000_000, np.uint8)  # Once it has freed this much, glibc reuses chunk-sized arrays without faults.
         self._own_pool = self._pool = ThreadPoolExecutor(self.count)
         self._remote: Remote | None = None
+        self._given = executor is not None
+        self._pace = _Pace(1 if self._given else min(self.count, available_cores()))
         self._stage, self._finished, self._share, self._used = "", 0.0, 1.0, 0.0
         if isinstance(executor, ThreadPoolExecutor):
             self._pool, self.count = executor, max(self.count, 2)
@@ -57,8 +82,12 @@ class Workers:
         if self.checkpoint is not None:
             (self.checkpoint.discard if isinstance(error, StudyError) else self.checkpoint.finish)()
         self._own_pool.shutdown(cancel_futures=True)
+        self._close_remote()
+
+    def _close_remote(self) -> None:
         if self._remote is not None:
             self._remote.close()
+        self._remote = None
 
     def each(self, stage: str, steps: Sequence[Task]) -> Iterator[Task]:
         """The steps of a stage, in turn, moving the progress bar."""
@@ -102,15 +131,35 @@ class Workers:
         return self.fold(function, tasks, results, lambda so_far, _, result: so_far.append(result))
 
     def _run(self, function: Callable[[Task], Done], tasks: Sequence[Task], indices: range) -> Iterator[Done]:
-        if self._remote is not None and len(indices) > 1:
-            yield from self._remote.run(function, tasks, indices)
-        elif self.count == 1 or len(indices) == 1:
-            yield from (function(tasks[index]) for index in indices)
-        else:
-            waiting: deque[Future[Done]] = deque()
-            for index in indices:
-                waiting.append(self._pool.submit(function, tasks[index]))
-                if len(waiting) > 2 * self.count:
-                    yield waiting.popleft().result()
-            while waiting:
+        done = 0
+        while left := indices[done:]:
+            try:
+                for result in self._source(len(left))(function, tasks, left):
+                    done += 1
+                    yield result
+            except Interrupted:
+                if self._given:
+                    raise
+                self._close_remote()  # Our own processes failed, so threads take over.
+
+    def _source(self, tasks: int) -> Callable[[Callable[[Task], Done], Sequence[Task], range], Iterator[Done]]:
+        if self._remote is not None and tasks > 1:
+            return self._remote.run
+        if self.count > 1 and tasks > 1:
+            return self._in_threads
+        return lambda function, tasks, indices: (function(tasks[index]) for index in indices)
+
+    def _in_threads(self, function: Callable[[Task], Done], tasks: Sequence[Task], indices: range) -> Iterator[Done]:
+        """It stops early if processes take over. The first results are not timed, since they wait for the compiler."""
+        waiting: deque[Future[Done]] = deque()
+        for sent, index in enumerate(indices):
+            waiting.append(self._pool.submit(function, tasks[index]))
+            if len(waiting) > 2 * self.count:
                 yield waiting.popleft().result()
+            if sent >= 3 * self.count and self._pace.calls_for_processes(sent == 3 * self.count, len(indices) - sent):
+                from ctsbayes.power.processes import Processes
+
+                self._remote = Processes(min(self.count, available_cores()))
+                break
+        while waiting:
+            yield waiting.popleft().result()

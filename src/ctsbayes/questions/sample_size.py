@@ -101,7 +101,7 @@ class SampleSize(Question):
     def _extrapolated_ceilings(self, workers: Workers) -> dict[str, float]:
         """Assurance nears its ceiling as 1 / sqrt(n), so that is 2 A(4n) - A(n) for a large n."""
         now, weight = max(float(self.plan.settings[self.setting]), 1.0), self.plan.trial.weight
-        value = self._allowed(range(round(now * max(4.0, _CEILING_ROWS / 4 / weight)), 10**9))
+        value = self._allowed(range(round(now * np.clip(_CEILING_ROWS / 4 / weight, 4, 100)), 10**9))
         trials = int(np.clip(_CEILING_TRIALS * _CEILING_ROWS // (16 * weight), 256, _CEILING_TRIALS))
         found = []
         try:

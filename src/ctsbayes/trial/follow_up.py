@@ -64,7 +64,7 @@ class FollowUp:
         for endpoint, (time, happened) in zip(self.endpoints, ends, strict=True):
             over = entry + time <= date
             columns[endpoint.followed] = np.where(over, time, np.maximum(date - entry, 0.0))
-            columns[endpoint.flag] = (happened & over) * 1.0
+            columns[endpoint.flag] = (happened & over).astype(float)
         short = counted.sum(axis=(1, 2, 3)) < (self.events or 0)
         kept = data.kept if recruited.all() else recruited if data.kept is None else recruited & data.kept
         return replace(data, columns=columns, kept=kept, date=date.ravel(), too_few_events=short)
