@@ -178,6 +178,11 @@ class Plan:
             return growth * asked * self.planned_draws  # The number was meant for each draw of a study with priors.
         return growth * (asked or _TRIALS_OF_ONE_TRUTH)
 
+    @property
+    def trials_at_estimates(self) -> int:
+        """For power at the estimates, which needs trials of its own only if something is uncertain."""
+        return min(max(self.draws * self.replicates // 4, 500), 40_000) if self.uncertain else 0
+
     def truths(self) -> dict[str, Value]:
         """Each parameter's draws, or its one value."""
         if not self.uncertain:

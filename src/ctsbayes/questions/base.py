@@ -29,6 +29,7 @@ class Question(ABC):
     """A section of the study at one point. It is checked when it is made, before any work starts."""
 
     stage: str
+    own_seconds = own_bytes = 0.0  # Roughly what it needs besides computing power; the bytes are for each core.
 
     def __init__(self, plan: Plan, index: int) -> None:
         self.plan, self.index = plan, index

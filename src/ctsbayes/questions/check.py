@@ -1,6 +1,7 @@
 """Try a study on a few draws, to find its faults and its cost without running it."""
 
 import time
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,39 +17,71 @@ from ctsbayes.study.spec import Spec
 
 _TRIED_DRAWS = 1024
 _TRIED_POINTS = 12
-_START_SECONDS, _START_BYTES = 3.0, 250e6  # Loading libraries and drawing the report.
+_START_SECONDS, _START_BYTES = 3.5, 270e6  # Loading libraries and drawing the report.
+_BYTES_PER_ROW, _BYTES_PER_STORED = 100, 32
+_TYPICAL_VARIANCE = 0.15  # Of one trial's success, given its truth.
 
 
-def _seconds(plan: Plan, workers: Workers) -> float:
-    """The time of the main answer, scaled up from a small piece of it. The first call of each kind warms it up."""
+def _timed(work: Callable[[], object]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def _power_seconds(plan: Plan) -> float:
+    """The processor time of the main answer, scaled up from a small piece. The first call of each kind warms it up."""
     truths, seconds = plan.truths(), 0.0
-    if plan.approximated:
-        count = min(plan.draws, _TRIED_DRAWS)
-        approximated_power(plan, plan.estimates, 1, workers)
-        start = time.perf_counter()
-        approximated_power(plan, some_draws(truths, slice(count)), count, workers)
-        seconds += (time.perf_counter() - start) * plan.draws / count
-    if plan.simulated:
-        trials = min(plan.draws * plan.replicates, max(1, CHUNK_VALUES // plan.trial.weight))
-        simulate(Job(plan, plan.simulated, 1, 1), some_draws(truths, slice(1)), workers)
-        start = time.perf_counter()
-        simulate(Job(plan, plan.simulated, trials, 1), some_draws(truths, np.arange(trials) % plan.draws), workers)
-        seconds += (
-            (time.perf_counter() - start) * plan.draws * plan.replicates / trials * (1.25 if plan.uncertain else 1)
-        )
-    return seconds / min(workers.count, available_cores())
+    with Workers(1) as alone:
+        if plan.approximated:
+            count = min(plan.draws, _TRIED_DRAWS)
+            approximated_power(plan, plan.estimates, 1, alone)
+            seconds += _timed(lambda: approximated_power(plan, some_draws(truths, slice(count)), count, alone))
+            seconds *= plan.draws / count
+        if plan.simulated:
+            trials = min(plan.draws * plan.replicates, max(1, CHUNK_VALUES // plan.trial.weight))
+            job, drawn = Job(plan, plan.simulated, trials, 1), some_draws(truths, np.arange(trials) % plan.draws)
+            simulate(Job(plan, plan.simulated, 1, 1), some_draws(truths, slice(1)), alone)
+            each = min(_timed(lambda: simulate(job, drawn, alone)) for _ in range(1 + (trials > 1))) / trials
+            seconds += each * (plan.draws * plan.replicates + plan.trials_at_estimates)
+    return seconds
+
+
+def _summary_seconds(plan: Plan) -> float:
+    """What one core then does with each point's power."""
+    fits = 0.1 * len(plan.simulated) * bool(plan.uncertain)
+    return 0.01 + fits + 3e-7 * plan.draws * (len(plan.analyses) + len(plan.uncertain))
+
+
+def _growth(plan: Plan) -> float:
+    """The likely work of `compute.precision`, in runs of the planned size."""
+    if plan.compute.precision is None:
+        return 1.0
+    if not plan.simulated:
+        return max(1.0, 2 * (0.3 / plan.compute.precision) ** (4 / 3) / plan.draws) if plan.uncertain else 1.0
+    wanted = _TYPICAL_VARIANCE / plan.compute.precision**2 / (plan.draws * plan.replicates)
+    return 1.0 + 2 * wanted * (wanted > 1)
+
+
+def _bytes(plans: Sequence[Plan], cores: int) -> float:
+    stored = sum(p.draws * (len(p.analyses) + p.replicates * sum(len(a.keep) for a in p.simulated)) for p in plans)
+    stored += max(plan.draws * (3 + len(plan.uncertain)) for plan in plans)
+    rows = max(max(plan.trial.values_per_trial, CHUNK_VALUES) * bool(plan.simulated) for plan in plans)
+    return _START_BYTES + _BYTES_PER_STORED * stored + _BYTES_PER_ROW * rows * cores
 
 
 def check_study(spec: Spec, workers: Workers) -> dict[str, Any]:
     """The description of `describe`, with warnings and the predicted seconds and bytes of a run."""
-    plans = make_plans(spec.points)
+    plans, cores = make_plans(spec.points), min(workers.count, available_cores())
     if any(plan.analyses for plan in plans):
         plans = plans_to_run(spec)
-    work = len(plans) + sum(question.cost for question in questions_of(plans))
-    tried, seconds = plans[:: -(-len(plans) // _TRIED_POINTS)], 0.0
-    for plan in tried:
-        with plan.point.named_in_errors():
-            seconds += _seconds(plan, workers)
-    stored = sum(plan.draws * len(plan.analyses) for plan in plans)
-    cost = {"seconds": _START_SECONDS + seconds * work / len(tried), "bytes": _START_BYTES + 24 * stored}
-    return describe(spec, plans) | cost | {"warnings": cautions(spec, plans)}
+    questions, step = questions_of(plans), -(-len(plans) // _TRIED_POINTS)
+    power = {}
+    for index in range(step // 2, len(plans), step):
+        with plans[index].point.named_in_errors():
+            power[index] = _power_seconds(plans[index]) / (1 + 0.8 * (cores - 1))
+    each = np.interp(np.arange(len(plans)), list(power), list(power.values())) * [_growth(plan) for plan in plans]
+    seconds = _START_SECONDS + each.sum() + sum(map(_summary_seconds, plans))
+    seconds += sum(q.cost * each[q.index] + q.own_seconds for q in questions)
+    memory = _bytes(plans, cores) + max((question.own_bytes * cores for question in questions), default=0)
+    told = [*cautions(spec, plans), *(message for question in questions for message in question.cautions)]
+    return describe(spec, plans) | {"seconds": float(seconds), "bytes": memory, "warnings": list(dict.fromkeys(told))}
