@@ -89,6 +89,10 @@ class Workers:
             self._remote.close()
         self._remote = None
 
+    def stay_in_process(self) -> None:
+        """For a function passed from Python, which may rely on state that a fresh process would lack."""
+        self._pace.decided = True
+
     def each(self, stage: str, steps: Sequence[Task]) -> Iterator[Task]:
         """The steps of a stage, in turn, moving the progress bar."""
         self._stage, self._share = stage, 1 / max(len(steps), 1)

@@ -14,9 +14,15 @@ from ctsbayes.methods.custom import Custom
 from ctsbayes.power.plan import Plan
 from ctsbayes.priors.from_file import FromFile
 from ctsbayes.questions.describe import describe
+from ctsbayes.study.items import Item
 from ctsbayes.study.spec import Spec
 from ctsbayes.trial.steps import Patients
 from ctsbayes.version import build
+
+
+def holds_function(item: Item) -> bool:
+    members = item.value.values() if isinstance(item.value, dict) else item.value
+    return any(map(holds_function, members)) if isinstance(item.value, dict | tuple) else callable(item.value)
 
 
 def _own_code(function: Callable[..., Any], arguments: object = None) -> Iterator[bytes]:

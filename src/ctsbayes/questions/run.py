@@ -20,7 +20,7 @@ from ctsbayes.questions.base import Assured, Question
 from ctsbayes.questions.dataset import build_dataset
 from ctsbayes.questions.describe import cautions, describe
 from ctsbayes.questions.differences import record_differences
-from ctsbayes.questions.identity import run_key
+from ctsbayes.questions.identity import holds_function, run_key
 from ctsbayes.questions.operating import MOST_POINTS, record_operating
 from ctsbayes.questions.precision import is_met, more_precise
 from ctsbayes.questions.results import Findings, Results
@@ -74,6 +74,8 @@ def run_study(spec: Spec, workers: Workers, folder: Path | None = None) -> Resul
     """With a `folder`, the work is checkpointed there."""
     plans, findings = plans_to_run(spec), Findings()
     questions = questions_of(plans)
+    if holds_function(spec.root):
+        workers.stay_in_process()
     if folder is not None:
         workers.checkpoint = Checkpoint(folder, run_key(spec, plans))
     for message in [*cautions(spec, plans), *(message for question in questions for message in question.cautions)]:
