@@ -1,6 +1,8 @@
 """Reading a text file as people save it, and finding the files that ship with the package."""
 
 import codecs
+import os
+import re
 import unicodedata
 from pathlib import Path
 
@@ -12,7 +14,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_INVISIBLE = str.maketrans(dict.fromkeys("\u00a0\u2007\u2009\u202f", " ") | dict.fromkeys("\u200b\ufeff\x1a", ""))
+_SPACES = "\u00a0\u202f\u205f\u3000" + "".join(map(chr, range(0x2000, 0x200B)))
+_UNSEEN = "\u00ad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff\x1a"  # Soft hyphens, joiners and marks of direction.
+_INVISIBLE = str.maketrans(_SPACES, " " * len(_SPACES), _UNSEEN)
 
 
 def bundled(folder: str) -> Path:
@@ -22,8 +26,11 @@ def bundled(folder: str) -> Path:
 
 
 def resolve(folder: Path, written: str) -> Path:
-    """A path as written in a study, which may have come from Windows."""
-    return folder / written.replace("\\", "/")
+    """A path as written in a study, which may have come from Windows. macOS stores accents apart from letters."""
+    plain = written.replace("\\", "/")
+    path = Path.home() / plain[2:] if plain.startswith("~/") else folder / plain
+    decomposed = folder / unicodedata.normalize("NFD", plain)
+    return decomposed if not os.path.exists(path) and os.path.exists(decomposed) else path
 
 
 def read_bytes(path: Path, most: int, at: Location | None = None) -> bytes:
@@ -33,6 +40,8 @@ def read_bytes(path: Path, most: int, at: Location | None = None) -> bytes:
             if path.exists():
                 raise StudyError(f"{quoted(path, 200)} is not a file. Name a file, not a folder.", at)
             mend = f"Did you mean {quoted(close)}?" if close else "Check the path."
+            if os.name != "nt" and re.search(r"(^|/)[A-Za-z]:/", str(path)):
+                mend = "It names a Windows drive. Write the path relative to the study file."
             raise StudyError(f"the file {quoted(path, 200)} does not exist. {mend}", at)
         if path.stat().st_size > most:
             raise StudyError(f"{quoted(path, 200)} is larger than the limit of {most / 1e6:g} MB. Shorten it.", at)

@@ -1,11 +1,20 @@
 """The largest inputs that are accepted. Each is far above real use, and is listed in docs/limits.md."""
 
 STUDY_BYTES = 1_000_000
-YAML_NODES = 200_000  # Counted after aliases are expanded.
+YAML_NODES = 100_000  # Counted after aliases are expanded.
+YAML_CHARACTERS = 5_000_000  # Likewise.
 YAML_DEPTH = 30
 EXPRESSION_DEPTH = 100
+EXPRESSION_TOKENS = 50_000  # Numbers, names and signs: enough for a covariance matrix of 100 parameters.
+ARGUMENTS = 100  # Of one call.
 MODEL_STATEMENTS = 500
+SUMMARIES = 500  # Distinct calls such as auc(...) in a model.
+SETTINGS = 1_000
 PARAMETERS = 500
+ARMS = 200
+ANALYSES = 200
+AXES = 12  # Of the scenarios, and again of the sweep.
+SCENARIOS = 1_000  # Combinations of alternatives.
 POINTS = 10_000  # Scenarios times sweep values.
 DRAWS = 4_194_304
 STORED_VALUES = 100_000_000  # Points times draws times analyses.

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from ctsbayes import limits
+from ctsbayes.errors import StudyError
 from ctsbayes.language.model import Assignment
 from ctsbayes.language.timed import TIME, State
 from ctsbayes.language.tree import Call, Name, Node, call, names_in, walk
@@ -64,23 +66,24 @@ class System:
 
     def _time_when(self, moving: Node, value: Node, lines: Mapping[str, Node]) -> Node | None:
         """Solve moving = value for t, where `moving` is t under fixed shifts and scalings."""
-        if isinstance(moving, Name):
-            return (
-                value
-                if moving.name == TIME
-                else self._time_when(lines[moving.name], value, lines)
-                if moving.name in lines
-                else None
-            )
         undo = {"+": "-", "-": "+", "*": "/", "/": "*"}
-        if not isinstance(moving, Call) or moving.function not in undo:
-            return None
-        first, second = moving.args
-        if self._is_fixed(second):
-            return self._time_when(first, call(undo[moving.function], value, second), lines)
-        if self._is_fixed(first) and moving.function in "+*":
-            return self._time_when(second, call(undo[moving.function], value, first), lines)
-        return self._time_when(second, call(moving.function, first, value), lines) if self._is_fixed(first) else None
+        for _ in range(limits.EXPRESSION_DEPTH):
+            while isinstance(moving, Name) and moving.name in lines:
+                moving = lines[moving.name]
+            if not isinstance(moving, Call) or moving.function not in undo:
+                return value if moving == Name(TIME) else None
+            sign, (first, second) = moving.function, moving.args
+            if self._is_fixed(second):
+                moving, value = first, call(undo[sign], value, second)
+            elif self._is_fixed(first):
+                moving, value = second, call(undo[sign], value, first) if sign in "+*" else call(sign, first, value)
+            else:
+                return None
+        raise StudyError(
+            f"a condition is reached through more than the limit of {limits.EXPRESSION_DEPTH} shifts and scalings. "
+            "Combine them.",
+            self.lines[-1].at if self.lines else None,
+        )
 
 
 def _degree(node: Node, degrees: Mapping[str, int]) -> int:

@@ -13,6 +13,7 @@ from scipy import special
 
 from ctsbayes.arrays import Value, Values
 from ctsbayes.errors import Location, StudyError, quoted, suggestion
+from ctsbayes.language.habits import CONSTANT_HINTS, call_hint
 from ctsbayes.language.tree import Call, Formula, Name, Node, Number, Text, Vector, names_in, walk
 
 
@@ -85,17 +86,6 @@ FUNCTIONS = {
     "where": Function(_where, 3, smooth=False),
 }
 ALL = OPERATORS | FUNCTIONS
-_OTHER_SPELLINGS = {
-    "ln": "log",
-    "ifelse": "where",
-    "if": "where",
-    "pnorm": "Phi",
-    "plogis": "expit",
-    "inv_logit": "expit",
-    "qlogis": "logit",
-    "pmin": "min",
-    "pmax": "max",
-}
 
 
 def check_calls(tree: Node, at: Location, distributions: Collection[str] = ()) -> None:
@@ -114,7 +104,7 @@ def check_calls(tree: Node, at: Location, distributions: Collection[str] = ()) -
                 at,
             )
         if name not in ALL:
-            mend = suggestion(_OTHER_SPELLINGS.get(name.lower(), name), FUNCTIONS, "functions")
+            mend = call_hint(name, FUNCTIONS, "functions")
             raise StudyError(f"{quoted(name)} is not a function. {mend}", at)
         arity = ALL[name].arity
         if node.keywords or (len(node.args) < 2 if arity is None else len(node.args) != arity):
@@ -125,7 +115,8 @@ def check_calls(tree: Node, at: Location, distributions: Collection[str] = ()) -
 def check_names(tree: Node, at: Location, known: Collection[str], kind: str = "names") -> None:
     for name in names_in(tree):
         if name not in known:
-            raise StudyError(f"{quoted(name)} is not defined. {suggestion(name, known, kind)}", at)
+            mend = CONSTANT_HINTS.get(name) or suggestion(name, known, kind)
+            raise StudyError(f"{quoted(name)} is not defined. {mend}", at)
 
 
 def checked(formula: Formula, known: Collection[str], kind: str = "names") -> Formula:

@@ -10,10 +10,12 @@ from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
 from ctsbayes.language import families
 from ctsbayes.language.families import FAMILIES, NOT_NEGATIVE, PROBABILITY, REAL, Distribution, Domain
 from ctsbayes.language.functions import check_calls, evaluate
+from ctsbayes.language.habits import call_hint
 from ctsbayes.language.tree import Call, Node, Number, call, names_in
 
 DISTRIBUTIONS = (*FAMILIES, "mixture", "truncated")
 _MOST_NESTING = 4
+_CV_AS_PERCENT = 10  # A written CV of 1,000% or more has almost surely lost its percent sign.
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,12 @@ def _lognormal_by_cv(node: Call, at: Location) -> Law:
         )
     given = dict(node.keywords)
     _plain(given, at)
+    if isinstance(cv := given.get("cv"), Number) and cv.value >= _CV_AS_PERCENT:
+        raise StudyError(
+            f"a cv of {cv.value:g} is {100 * cv.value:g}%. For {cv.value:g}%, write {cv.value / 100:g}. "
+            "For so wide a distribution, give median= and sdlog=.",
+            at,
+        )
     variance = call("log", call("+", 1, call("^", given[spread], 2)))
     meanlog = call("log", given[centre])
     if centre == "mean":
@@ -128,10 +136,10 @@ def read_law(node: Node, at: Location, others: Collection[str] = (), depth: int 
         raise StudyError("a distribution is needed here, such as normal(0, 1). For a computed value, use '='.", at)
     name = node.function
     if name not in DISTRIBUTIONS:
-        mend = suggestion({"N": "normal", "t": "student_t"}.get(name, name), [*DISTRIBUTIONS, *others], "distributions")
+        mend = call_hint(name, [*DISTRIBUTIONS, *others], "distributions")
         raise StudyError(f"{quoted(name)} is not a distribution that can be used here. {mend}", at)
     if depth > _MOST_NESTING:
-        raise StudyError(f"distributions nest at most {_MOST_NESTING} deep. Flatten the mixture.", at)
+        raise StudyError(f"the limit is {_MOST_NESTING} levels of distributions. Flatten the mixture.", at)
     if name == "mixture":
         return _mixture(node, at, depth)
     if name == "truncated":

@@ -9,12 +9,15 @@ from typing import Any
 from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError, quoted, suggestion
 from ctsbayes.language.functions import check_calls
+from ctsbayes.language.habits import text_hint
 from ctsbayes.language.joint import Correlation, read_multivariate
 from ctsbayes.language.laws import DISTRIBUTIONS, Law, read_law
 from ctsbayes.language.order import in_order
 from ctsbayes.language.parser import Token, is_name, parse_tokens, tokenise
 from ctsbayes.language.timed import State, Summary, lift_summaries
 from ctsbayes.language.tree import Call, Name, Node, Number, Text, Vector, names_in
+
+_CONTINUING = ("+", "-", "*", "/", "^", "**", "and", "or")
 
 
 @dataclass(frozen=True)
@@ -97,42 +100,53 @@ class Model:
 
 
 def _logical_lines(text: str, start: Location) -> Iterator[tuple[list[Token], str, Location]]:
-    """Statements with their places. One continues on the next line while a bracket is open."""
+    """Statements with their places. One continues on the next line while a bracket is open, or after an operator."""
     tokens: list[Token] = []
     lines: list[str] = []
     at, depth = start, 0
-    for offset, line in enumerate(text.split("\n")):
+    for offset, line in enumerate(text.splitlines()):
         if not tokens:
             at, lines = start.below(offset), []
         found = tokenise(re.sub(r"^([^=~#<]*)<-", r"\1=", line) if not tokens else line, start.below(offset))
         tokens += found
         lines.append(line.strip())
         depth += sum((token.text in ("(", "[")) - (token.text in (")", "]")) for token in found)
-        if tokens and depth <= 0:
+        if tokens and depth <= 0 and tokens[-1].text not in _CONTINUING:
             yield tokens, " ".join(lines), at
             tokens, depth = [], 0
-    if tokens:
+    if depth > 0:
         raise StudyError(f"a bracket in {quoted(lines[0])} is never closed. Add the missing ')' or ']'.", at)
+    if tokens:
+        yield tokens, " ".join(lines).strip(), at
 
 
 def _split(tokens: list[Token], text: str, at: Location) -> tuple[list[Token], str, list[Token]]:
     for index, token in enumerate(tokens):
         if token.text in ("=", "~") and index:
             return tokens[:index], token.text, tokens[index + 1 :]
-    raise StudyError(f"{quoted(text)} is not a statement. Write 'name = expression' or 'name ~ distribution'.", at)
+    mend = text_hint(text) or "Write 'name = expression' or 'name ~ distribution'."
+    if tokens[0].text in _CONTINUING:
+        mend = "To continue a statement, end the line above with the operator."
+    raise StudyError(f"{quoted(text)} is not a statement. {mend}", at)
+
+
+def _not_a_name(text: str, at: Location) -> StudyError:
+    mend = text_hint(text) or "Use letters, digits and '_', and not 'pi' or 'inf'."
+    return StudyError(f"the left side of {quoted(text)} must be a name. {mend}", at)
 
 
 def _targets(tokens: list[Token], text: str, at: Location) -> tuple[Node, ...]:
-    wrapped = parse_tokens([Token("sign", "["), *tokens, Token("sign", "]")], text, at)
+    try:
+        wrapped = parse_tokens([Token("sign", "["), *tokens, Token("sign", "]")], text, at)
+    except StudyError:
+        raise _not_a_name(text, at) from None
     return wrapped.items if isinstance(wrapped, Vector) else (wrapped,)
 
 
 def _names(targets: Sequence[Node], text: str, at: Location) -> list[str]:
     names = [target.name for target in targets if isinstance(target, Name) and is_name(target.name)]
     if len(names) != len(targets) or not names:
-        raise StudyError(
-            f"the left side of {quoted(text)} must be a name: letters, digits and '_', and not 'pi' or 'inf'.", at
-        )
+        raise _not_a_name(text, at)
     return names
 
 
@@ -230,11 +244,10 @@ def read_model(pieces: Sequence[tuple[str, Location]]) -> Model:
     """Join pieces of model text, each given with the place of its first line."""
     parts: list[Statement | Correlation | _Initial] = []
     summaries: list[Summary] = []
-    for text, start in pieces:
-        for count, line in enumerate(_logical_lines(text, start)):
-            if count >= limits.MODEL_STATEMENTS:
-                raise StudyError(f"a model has at most {limits.MODEL_STATEMENTS} statements. Shorten it.", line[2])
-            parts += _statement(*line, summaries)
+    for count, line in enumerate(line for text, start in pieces for line in _logical_lines(text, start)):
+        if count >= limits.MODEL_STATEMENTS:
+            raise StudyError(f"the limit is {limits.MODEL_STATEMENTS} statements in a model. Shorten it.", line[2])
+        parts += _statement(*line, summaries)
     model = Model(
         in_order([*_with_initial_values([part for part in parts if not isinstance(part, Correlation)]), *summaries]),
         tuple(part for part in parts if isinstance(part, Correlation)),

@@ -6,24 +6,20 @@ from typing import NamedTuple, NoReturn
 
 from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError, quoted
+from ctsbayes.language.habits import SIGN_HINTS, plain_signs, refuse_comma_in_number, text_hint, without_typography
 from ctsbayes.language.tree import Call, Formula, Name, Node, Number, Text, Vector, children
 
 CONSTANTS = {"inf": math.inf, "pi": math.pi}
 RESERVED = frozenset({"and", "or", "not", *CONSTANTS})
 NAME = r"[^\W\d]\w*"
 
-# What a word processor puts in place of the signs that were typed.
-TYPOGRAPHY = str.maketrans(
-    {"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!=", "∼": "~", "∞": "inf", "²": "^2"}
-    | {"³": "^3", "“": '"', "”": '"', "„": '"', "‘": "'", "’": "'"}
-)
-_QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"'})
 _TOKEN = re.compile(
-    rf"""\s*(?:
-        (?P<comment>\#[^\n]*)
+    rf"""\s*+(?:
+        (?P<comment>\#[^\n]*|;(?=\s*(?:\#|\Z)))
       | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?:[ ]?%(?!\s*[\w(]))?)
       | (?P<name>{NAME}(?:\.{NAME})?)
       | (?P<text>"[^"\n]*"|'[^'\n]*')
+      | (?P<spaced_comma>,(?=[ ]))
       | (?P<sign>\*\*|<=|>=|==|!=|[-+*/^<>()\[\],=~])
     )""",
     re.VERBOSE,
@@ -31,16 +27,7 @@ _TOKEN = re.compile(
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _BINDING = {"or": 1, "and": 2, **dict.fromkeys(_COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8, "**": 8}
 _NOT, _NEGATION = 3, 7
-_HINTS = {
-    "&": "Write 'and'.",
-    "|": "Write 'or'.",
-    "!": "Write 'not', or '!=' for 'is not equal to'.",
-    ";": "Put each statement on a line of its own, and start a comment with '#'.",
-    "=": "To compare, write '=='.",
-    ",": "Write decimals with a point, as in 0.5, and thousands with no separator.",
-    '"': "Close the quotation.",
-    "'": "Close the quotation.",
-}
+_ANY_COUNT = ("min", "max", "doses", "titrate", "truncated")  # A stray comma would pass as one more argument.
 
 
 class Token(NamedTuple):
@@ -49,23 +36,32 @@ class Token(NamedTuple):
 
 
 def is_name(text: str) -> bool:
-    return re.fullmatch(NAME, text) is not None and text not in RESERVED
+    return re.fullmatch(NAME, text) is not None and text not in RESERVED and text == plain_signs(text)
 
 
-def _plain(text: str) -> str:
-    """Undo typography, except inside quotations, where it may be part of a file's name."""
-    parts = re.split(r'("[^"\n]*")', text.translate(_QUOTES))
-    return "".join(part if index % 2 else part.translate(TYPOGRAPHY) for index, part in enumerate(parts))
+def _as_typed(tokens: list[Token]) -> str:
+    return "".join(", " if kind == "spaced_comma" else '""' if kind == "text" else text for kind, text in tokens)
+
+
+def _outermost(tokens: list[Token]) -> list[Token]:
+    """The tokens without the contents of any brackets."""
+    kept, depth = [], 0
+    for token in tokens:
+        depth -= token.text in (")", "]")
+        kept += [] if depth else [token]
+        depth += token.text in ("(", "[")
+    return kept
 
 
 def tokenise(text: str, at: Location) -> list[Token]:
-    text = _plain(text).rstrip()
+    """The numbers, names and signs. A comment or a closing ';' is dropped."""
+    text = without_typography(text, at).rstrip()
     tokens, position = [], 0
     while position < len(text):
         match = _TOKEN.match(text, position)
         if match is None:
             sign = text[position:].lstrip()[0]
-            hint = _HINTS.get(sign, "An expression holds numbers, names, arithmetic and the built-in functions.")
+            hint = text_hint(text) or SIGN_HINTS.get(sign, "Use numbers, names, arithmetic and the built-in functions.")
             raise StudyError(f"{quoted(sign)} cannot be used in {quoted(text)}. {hint}", at)
         position = match.end()
         kind = str(match.lastgroup)
@@ -93,7 +89,7 @@ class _Parser:
     def fail(self, wanted: str) -> NoReturn:
         if self.next.kind == "end":
             raise StudyError(f"{quoted(self.text)} ends too soon. It needs {wanted}.", self.at)
-        hint = _HINTS.get(self.next.text, f"It needs {wanted} there.")
+        hint = text_hint(self.text) or SIGN_HINTS.get(self.next.text, f"It needs {wanted} there.")
         raise StudyError(f"{quoted(self.next.text)} is out of place in {quoted(self.text)}. {hint}", self.at)
 
     def expression(self, weakest: int, depth: int) -> Node:
@@ -145,8 +141,17 @@ class _Parser:
         if kind == "text":
             return Text(text[1:-1])
         if self.take("("):
-            return Call(text, *self.arguments(")", depth))
+            return self.call(text, depth)
         return Number(CONSTANTS[text]) if text in CONSTANTS else Name(text)
+
+    def call(self, function: str, depth: int) -> Call:
+        start = self.position
+        args, keywords = self.arguments(")", depth)
+        if len(args) + len(keywords) > limits.ARGUMENTS:
+            raise StudyError(f"the limit is {limits.ARGUMENTS} arguments to {quoted(function)}. Use fewer.", self.at)
+        if function in _ANY_COUNT:
+            refuse_comma_in_number(_as_typed(_outermost(self.tokens[start : self.position - 1])), self.at)
+        return Call(function, args, keywords)
 
     def arguments(self, closing: str, depth: int) -> tuple[tuple[Node, ...], tuple[tuple[str, Node], ...]]:
         args: list[Node] = []
@@ -169,15 +174,21 @@ class _Parser:
 
 def _too_deep(at: Location) -> StudyError:
     return StudyError(
-        f"this expression is more than {limits.EXPRESSION_DEPTH} operations deep. Split it into named parts.", at
+        f"this expression is deeper than the limit of {limits.EXPRESSION_DEPTH} operations. Split it into named parts.",
+        at,
     )
 
 
 def parse_tokens(tokens: list[Token], text: str, at: Location) -> Node:
+    if len(tokens) > limits.EXPRESSION_TOKENS:
+        raise StudyError(
+            f"the limit is {limits.EXPRESSION_TOKENS:,} numbers, names and signs in an expression. Shorten it.", at
+        )
     parser = _Parser(tokens, text, at)
     tree = parser.expression(0, 0)
     if parser.next.kind != "end":
         parser.fail("an operator, such as '*',")
+    refuse_comma_in_number(_as_typed(tokens), at, any_count=False)
     level, size = [tree], 0
     for _ in range(limits.EXPRESSION_DEPTH):
         level = [child for node in level for child in children(node)]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError
 from ctsbayes.language.functions import check_calls
 from ctsbayes.language.tree import Call, Name, Node, Number, Text, Vector, names_in
@@ -77,4 +78,6 @@ def lift_summaries(node: Node, at: Location, found: list[Summary]) -> Node:
         if (old.kind, old.tree, old.times, old.metric) == (new.kind, new.tree, new.times, new.metric)
     ]
     found.extend([] if same else [new])
+    if len(found) > limits.SUMMARIES:
+        raise StudyError(f"the limit is {limits.SUMMARIES} summaries over time in a model. Use fewer.", at)
     return Name((same or [new])[0].name)

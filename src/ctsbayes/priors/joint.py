@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ctsbayes.arrays import Value, Values
-from ctsbayes.errors import StudyError, quoted, suggestion
+from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.functions import ALL, check_names, has_nan
+from ctsbayes.language.habits import call_hint
 from ctsbayes.language.laws import DISTRIBUTIONS
 from ctsbayes.language.order import in_order, needed_for
 from ctsbayes.language.tree import Call, Formula, Name, Number
@@ -99,7 +100,7 @@ def _read_line(line: Item, folder: Path) -> Prior:
     if not isinstance(tree, Call) or tree.function in ALL:
         return stated.Computed(names, formula)
     if tree.function not in KINDS:
-        mend = suggestion({"N": "normal", "ln": "log"}.get(tree.function, tree.function), [*KINDS, "from_file", *ALL])
+        mend = call_hint(tree.function, [*KINDS, "from_file", *ALL])
         raise line.error(f"{quoted(tree.function)} is not a distribution or a function. {mend}")
     return KINDS[tree.function](names, formula)
 

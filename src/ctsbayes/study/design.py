@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from ctsbayes import limits
 from ctsbayes.errors import quoted
 from ctsbayes.study.items import Item, Keys
 
@@ -47,12 +48,14 @@ class Design:
 
 
 def _read_arm(item: Item, shared: Mapping[str, Item]) -> Arm:
-    entries = item.entries()
+    entries = item.at_most(limits.SETTINGS, "inputs")
     for key, entry in entries.items():
         if key in OPTION_KEYS and isinstance(entry.value, dict):
             raise entry.error(f"within an arm, write this as 'options: {{{key}: ...}}'.")
         if len(entry.names()) != 1:
             raise entry.error(f"an input has one name, and {quoted(key)} is several. Give each its own key.")
+        if entry.value is None and key not in ARM_KEYS:
+            raise entry.error(f"{quoted(key)} has no value. Give it one, or put quotes round text that holds a comma.")
     if "n" not in entries:
         raise item.error(f"the arm {quoted(item.key)} needs 'n', its number of subjects, as in {{n: 50, dose: 10}}.")
     own = {k: v for k, v in entries.items() if k in _CONDUCT}
@@ -74,5 +77,5 @@ def read_design(item: Item) -> Design:
         return Design()
     if "arms" not in entries or not entries["arms"].entries():
         raise item.error(f"{quoted(item.key)} needs 'arms': {DESIGN_KEYS['arms']}")
-    arms = tuple(_read_arm(arm, entries) for arm in entries["arms"].entries().values())
+    arms = tuple(_read_arm(arm, entries) for arm in entries["arms"].at_most(limits.ARMS, "arms").values())
     return Design(arms, {key: entry for key, entry in entries.items() if key in CALENDAR_KEYS})

@@ -1,6 +1,7 @@
 """Scenarios and sweeps: the axes along which a study is repeated, and the points where they cross."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -132,18 +133,24 @@ def _sweep_axis(line: Item, settings: Values) -> Axis:
 def read_grid(root: Item, folder: Path) -> tuple[tuple[Axis, ...], tuple[Point, ...]]:
     """The axes, and every point in row-major order."""
     sections = root.entries()
-    scenarios = sections["scenarios"].entries() if "scenarios" in sections else {}
-    lines = list(sections["sweep"].entries().values()) if "sweep" in sections else []
+    scenarios = sections["scenarios"].at_most(limits.AXES, "axes") if "scenarios" in sections else {}
+    lines = list(sections["sweep"].at_most(limits.AXES, "lines").values()) if "sweep" in sections else []
     swept = [name for line in lines for name in line.names()]
+    uses = Counter(swept)
     for line in lines:
-        if twice := [name for name in line.names() if swept.count(name) > 1 or name in scenarios]:
+        if twice := [name for name in line.names() if uses[name] > 1 or name in scenarios]:
             raise line.error(f"{quoted(twice[0])} names two axes of the sweep or scenarios. Keep one.")
     for axis in scenarios.values():
         if not axis.entries() or set(axis.entries()) <= set(VARIANT_KEYS):
             raise axis.error(
                 f"{quoted(axis.key)} must hold named alternatives, as in 'prior: {{fitted: {{}}, sceptical: {{...}}}}'."
             )
-    count = math.prod([len(axis.entries()) for axis in scenarios.values()] + [len(line.items()) for line in lines])
+    alternatives = math.prod(len(axis.entries()) for axis in scenarios.values())
+    if alternatives > limits.SCENARIOS:
+        raise sections["scenarios"].error(
+            f"the scenarios cross in {alternatives:,} ways, and the limit is {limits.SCENARIOS:,}. Use fewer."
+        )
+    count = alternatives * math.prod(len(line.items()) for line in lines)
     if count > limits.POINTS:
         raise [*scenarios.values(), *lines][-1].error(
             f"scenarios and sweep cross at {count:,} points, and the limit is {limits.POINTS:,}. Use fewer values."

@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 from numbers import Integral, Real
 from typing import Any
 
@@ -42,6 +43,12 @@ class Item:
         if not isinstance(self.value, dict):
             raise self._wrong("a set of 'key: value' lines, with a space after each colon")
         return dict(self.value)
+
+    def at_most(self, most: int, kind: str) -> dict[str, "Item"]:
+        """The entries, if there are no more than `most`."""
+        if len(entries := self.entries()) > most:
+            raise self.error(f"there are {len(entries):,} {kind}, and the limit is {most:,}. Use fewer.")
+        return entries
 
     def section(self, keys: Collection[str]) -> dict[str, "Item"]:
         """The entries, if every key is one of `keys`."""
@@ -120,23 +127,38 @@ class Item:
         return f"<Python: {getattr(self.value, '__qualname__', type(self.value).__name__)}>"
 
 
-def from_python(value: Any, path: str, depth: int = 0) -> Item:
+def _number_text(number: Real) -> str:
+    try:
+        value = float(number)
+    except OverflowError:
+        return "-inf" if number < 0 else "inf"
+    return str(number) if isinstance(number, Integral) else repr(value)
+
+
+def from_python(value: Any, path: str) -> Item:
     """Items from dicts, lists, numbers and text. `path` is the dotted place, as in `design.arms`."""
-    at = Location(path)
-    if depth > limits.YAML_DEPTH:
-        raise StudyError(f"this is nested more than {limits.YAML_DEPTH} deep. Flatten it.", Location(path[:60]))
+    return _from_python(value, path, 0, count(1))
+
+
+def _from_python(value: Any, path: str, depth: int, counter: Iterator[int]) -> Item:
+    at = Location(path[:200])
+    if depth > limits.YAML_DEPTH or next(counter) > limits.YAML_NODES:
+        problem = f"the limit is {limits.YAML_NODES:,} values and {limits.YAML_DEPTH} levels. Simplify this."
+        raise StudyError(problem, Location(path[:60]))
     if isinstance(value, Mapping):
-        keys = [tidy(", ".join(key) if isinstance(key, tuple) else str(key)) for key in value]
+        keys = [tidy(", ".join(map(str, key)) if isinstance(key, tuple) else str(key)) for key in value]
         pairs = zip(keys, value.values(), strict=True)
-        value = {key: replace(from_python(inner, f"{path}.{key}", depth + 1), key=key) for key, inner in pairs}
+        value = {
+            key: replace(_from_python(inner, f"{path}.{key}", depth + 1, counter), key=key) for key, inner in pairs
+        }
     elif isinstance(value, bool | np.bool_):
         value = str(value).lower()
     elif isinstance(value, Real):
-        value = str(value) if isinstance(value, Integral) else repr(float(value))
+        value = _number_text(value)
     elif isinstance(value, str | os.PathLike):
         value = tidy(os.fsdecode(value))
     elif isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0:
-        value = tuple(from_python(inner, path, depth + 1) for inner in value)
+        value = tuple(_from_python(inner, path, depth + 1, counter) for inner in value)
     elif getattr(value, "ndim", None) == 0:
-        return from_python(value.item(), path, depth + 1)
+        return _from_python(value.item(), path, depth + 1, counter)
     return Item(value, path.rpartition(".")[2], at, at)

@@ -23,7 +23,11 @@ def _piece(item: Item, folder: Path) -> tuple[str, Location]:
     if "\n" not in written and written.lower().endswith(".model"):
         path = resolve(folder, written)
         return read_text(path, limits.STUDY_BYTES, item.at), Location(str(path), 1)
-    if any(sign in written for sign in "=~<(\n"):
+    if re.fullmatch(r"[^=~<#\n]*\.[A-Za-z]\w*", written):
+        raise item.error(
+            f"{quoted(written)} is not a .model file. Write the model as statements, in a file of that type."
+        )
+    if any(sign in written for sign in "=~∼←<(\n"):
         return textwrap.dedent(item.value), item.start
     library = library_models()
     if written not in library:
@@ -36,4 +40,11 @@ def find_model(item: Item, folder: Path) -> Model:
         return Model(text=item.plain(), simulator=item.value)
     if isinstance(item.value, str) and re.fullmatch(r"[\w-]+", item.value) and item.value in installed(SIMULATORS):
         return Model(text=f"<Python: {item.value}>", simulator=load_plugin(SIMULATORS, item.value, item.at))
-    return Model() if item.value is None else read_model([_piece(piece, folder) for piece in item.items()])
+    if item.value is None:
+        return Model()
+    pieces, size = [], 0
+    for piece in item.value if isinstance(item.value, tuple) else (item,):
+        pieces.append(_piece(piece, folder))
+        if (size := size + len(pieces[-1][0])) > limits.STUDY_BYTES:
+            raise item.error(f"the limit is {limits.STUDY_BYTES:,} characters in a model. Shorten it.")
+    return read_model(pieces)

@@ -1,6 +1,7 @@
 """Typed reading of a section whose numbers may be expressions of settings."""
 
 import math
+import re
 from collections.abc import Iterable
 
 from ctsbayes.arrays import Values
@@ -29,7 +30,9 @@ def number(item: Item, settings: Values, domain: Domain = REAL, finite: bool = T
 
 def whole(item: Item, settings: Values, least: int, most: int) -> int:
     value = number(item, settings)
-    source = "" if f"{value:g}" == item.value else f" (from {quoted(item.value)})"
+    if re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}", item.value):
+        raise item.error(f"{quoted(item.value)} may be a decimal or thousands. Write {item.key} with no point.")
+    source = "" if item.value in (f"{value:g}", f"{value:.0f}") else f" (from {quoted(item.value)})"
     if abs(value - round(value)) > 1e-9 * max(1.0, abs(value) * 1e-5):
         problem = f"{item.key} must be a whole number, but it is {value:.12g}{source}. Change it to one."
         raise NotWholeError(problem, item.at)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctsbayes import limits
 from ctsbayes.arrays import Value, Values
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.functions import checked, evaluate, has_nan
@@ -19,7 +20,7 @@ class Settings:
 
     @classmethod
     def read(cls, item: Item) -> "Settings":
-        entries = item.entries()
+        entries = item.at_most(limits.SETTINGS, "settings")
         for entry in entries.values():
             if len(entry.names()) != 1:
                 raise entry.error(f"a setting has one name, and {quoted(entry.key)} is several. Use a line for each.")

@@ -65,5 +65,6 @@ def read_variant(root: Item, folder: Path) -> Variant:
     )
     if len(variant.parameter_names) > limits.PARAMETERS:
         raise sections["parameters"].error(f"the limit is {limits.PARAMETERS} parameters. Remove those not in use.")
+    sections["analyses"].at_most(limits.ANALYSES, "analyses")
     _check_distinct(variant)
     return variant
