@@ -13,16 +13,19 @@ if TYPE_CHECKING:
     from ctsbayes.api.examples import examples, new
     from ctsbayes.api.fit import Fit
     from ctsbayes.api.nca import Nca, nca
-    from ctsbayes.api.proportionality import dose_proportionality
+    from ctsbayes.api.proportionality import DoseProportionality, dose_proportionality
     from ctsbayes.api.result import Result, load_result
     from ctsbayes.api.study import Study, load
+    from ctsbayes.validation.run import Validation, validate
 
 __all__ = [
+    "DoseProportionality",
     "Fit",
     "Nca",
     "Result",
     "Study",
     "StudyError",
+    "Validation",
     "__version__",
     "dose_proportionality",
     "examples",
@@ -30,27 +33,31 @@ __all__ = [
     "load_result",
     "nca",
     "new",
+    "validate",
 ]
 
 # Imported on first use, so that `ctsbayes --help` does not wait for the numerical libraries.
 _HOMES = {
-    "Study": "study",
-    "load": "study",
-    "Fit": "fit",
-    "Nca": "nca",
-    "nca": "nca",
-    "Result": "result",
-    "dose_proportionality": "proportionality",
-    "load_result": "result",
-    "examples": "examples",
-    "new": "examples",
+    "Study": "api.study",
+    "load": "api.study",
+    "Result": "api.result",
+    "load_result": "api.result",
+    "Fit": "api.fit",
+    "Nca": "api.nca",
+    "nca": "api.nca",
+    "DoseProportionality": "api.proportionality",
+    "dose_proportionality": "api.proportionality",
+    "examples": "api.examples",
+    "new": "api.examples",
+    "Validation": "validation.run",
+    "validate": "validation.run",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'ctsbayes' has no attribute {name!r}")
-    return getattr(import_module(f"ctsbayes.api.{_HOMES[name]}"), name)
+    return getattr(import_module(f"ctsbayes.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

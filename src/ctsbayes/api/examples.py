@@ -21,8 +21,8 @@ def examples() -> dict[str, str]:
     return {name: title[1].strip('"') if title else "" for name, title in titles.items()}
 
 
-def new(example: str, folder: str | os.PathLike[str] = ".") -> Path:
-    """Copy a built-in study, and the data files that it names, into a folder. Returns the copy's path."""
+def copy_example(example: str, folder: str | os.PathLike[str]) -> list[Path]:
+    """The paths of the copies: the study's, and then those of its data files."""
     paths, name = _paths(), example.removesuffix(".yaml")
     if name not in paths:
         raise StudyError(f"there is no example {quoted(example)}. {suggestion(name, paths, 'examples')}")
@@ -40,4 +40,9 @@ def new(example: str, folder: str | os.PathLike[str] = ".") -> Path:
         raise StudyError(
             f"{quoted(folder, 200)} cannot be written to: {error.strerror}. Choose another folder."
         ) from None
-    return copies[source]
+    return list(copies.values())
+
+
+def new(example: str, folder: str | os.PathLike[str] = ".") -> Path:
+    """Copy a built-in study, and the data files that it names, into a folder. Returns the copy's path."""
+    return copy_example(example, folder)[0]

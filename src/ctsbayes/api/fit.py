@@ -53,6 +53,10 @@ class Fit(Mapping[str, Evidence]):
         return self._dataset(self._fitted.posterior)
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(self._fitted.notes)
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         return self._fitted.warnings
 
@@ -92,5 +96,5 @@ class Fit(Mapping[str, Evidence]):
     def __repr__(self) -> str:
         table = summary_table(self._fitted)
         shown = pd.DataFrame(table.rows, columns=list(table.header)).to_string(index=False)
-        notes = "\n".join(f"Note: {note}" for note in self._fitted.notes)
+        notes = "\n".join(f"Note: {note}" for note in self.notes)
         return "\n\n".join([headline(self._fitted), shown, notes, *(f"Warning: {text}" for text in self.warnings)])

@@ -14,13 +14,24 @@ from ctsbayes.report.folder import Writer, write_folder
 from ctsbayes.report.proportionality_page import answers, proportionality_page
 
 
-class Proportionality:
-    """`tables` holds a DataFrame for each CSV file, such as `tables["power_model"]`."""
+class DoseProportionality:
+    """What `dose_proportionality` found."""
 
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
-        self.tables: dict[str, pd.DataFrame] = findings.tables
-        self.notes, self.warnings = findings.notes, findings.warnings
+
+    @property
+    def tables(self) -> Mapping[str, pd.DataFrame]:
+        """Every table, named as its CSV file is, without `.csv`: `tables["power_model"]` has the conclusion."""
+        return {name: table.copy() for name, table in self._findings.tables.items()}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(self._findings.notes)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self._findings.warnings)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the tables and the report, and return the report's path."""
@@ -46,7 +57,7 @@ def dose_proportionality(
     auc: str = "linear-log",
     intervals: Sequence[tuple[float, float]] = (),
     first_day: float = 1,
-) -> Proportionality:
+) -> DoseProportionality:
     """Analyse a table of metrics, or of concentrations, which go through NCA with `route`, `auc` and `intervals`.
 
     `random` is the subject's part in the power model: none, intercept, slope or fixed. The default is a random
@@ -62,4 +73,4 @@ def dose_proportionality(
         first_day=first_day,
         nca_options={"route": route, "auc": auc, "intervals": intervals},
     )
-    return Proportionality(findings)
+    return DoseProportionality(findings)

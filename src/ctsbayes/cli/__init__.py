@@ -9,7 +9,7 @@ from ctsbayes.errors import StudyError
 
 
 def main() -> None:
-    """Exit 0 on success, 2 on bad input, and 130 when interrupted."""
+    """Exit 0 on success, 1 if validation fails, 2 on bad input, and 130 when interrupted."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The work is already shared among the cores.
     os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")  # Its failures reach the user as our own errors.
     gc.set_threshold(200_000, 50, 50)  # Loading libraries makes many objects and little garbage.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import ctsbayes
+from ctsbayes.api.examples import copy_example
 from ctsbayes.cli.terminal import progress_bar, say
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.report.folder import check_folder, write_folder
@@ -103,8 +104,9 @@ def new(
 ) -> None:
     """Copy a built-in study to edit, or list them."""
     if example is not None:
-        path = ctsbayes.new(example, out)
-        say(f"Wrote {path}. Next: ctsbayes run {quoted(path, 500) if ' ' in str(path) else path}")
+        path, *data = copy_example(example, out)
+        say("\n".join([f"Wrote {path}", *(f"Wrote {file} (synthetic data)" for file in data)]))
+        say(f"Next: ctsbayes run {quoted(path, 500) if ' ' in str(path) else path}")
         return
     titles = ctsbayes.examples()
     say("\n".join(f"{name:<{max(map(len, titles))}}  {title}" for name, title in titles.items()))
@@ -162,3 +164,23 @@ def fit(
         )
         report = fitted.save(folder)
     say(f"{fitted!r}\n\nPosterior: {folder / 'posterior.nc'}\nReport: {report}")
+
+
+@app.command()
+def validate(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")] = Path("validation-results"),
+) -> None:
+    """Check this installation against published and known answers. Exits 1 if a check fails."""
+    check_folder(out, "validate")
+    with progress_bar() as progress:
+        validation = ctsbayes.validate(progress=progress)
+        report = validation.save(out)
+    say(f"{validation!r}\n\nTable: {out / 'validation.csv'}\nReport: {report}")
+    if not validation.passed:
+        raise typer.Exit(1)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a study file, for an editor."""
+    print(Path(ctsbayes.__file__).with_name("study.schema.json").read_text("utf-8"), end="")  # Never wrapped.
