@@ -54,3 +54,8 @@ def date_of_event(ends: Floats, happened: Value, number: Value) -> Floats:
     """When each trial (a row) has its `number`-th event, or inf if it has too few."""
     dates = np.sort(np.where(happened, ends, np.inf), axis=1)
     return np.asarray(dates[np.arange(len(dates)), np.clip(number, 1, dates.shape[1]) - 1])
+
+
+def recruited(data: Trials, date: Floats) -> Value:
+    """How many subjects each trial has recruited by its date."""
+    return (data.columns[ENTRY] <= date[:, None, None, None]).sum(axis=(1, 2, 3))

@@ -21,6 +21,7 @@ from ctsbayes.streams import generator
 from ctsbayes.study.design import Design
 from ctsbayes.study.grid import Point
 from ctsbayes.study.spec import Spec
+from ctsbayes.study.variant import Variant
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 _REPLICATES = 200
@@ -122,6 +123,19 @@ def _design_cautions(design: Design, data: Observations) -> list[str]:
     ]
 
 
+def _censoring_cautions(variant: Variant, data: Observations) -> list[str]:
+    stated = [analysis.plain() for analysis in variant.sections["analyses"].entries().values()]
+    times = [a.get("endpoint") for a in stated if isinstance(a, dict) and a.get("method") == "log_rank"]
+    limited = [name for arm in variant.design.arms if "lloq" in arm.conduct for name in arm.conduct["lloq"].entries()]
+    flagged = any(name.casefold() in ("event", "censored", "cnsr") for name in data.table.names)
+    return [
+        f"A fit takes each value of {quoted(name)} as exact. It does not allow for censored times or for samples "
+        "below an lloq, so the posterior is biased if the data have any."
+        for name in data.observed
+        if name in times or name in limited or (flagged and "event" not in data.observed)
+    ]
+
+
 def fit_study(
     spec: Spec, table: Table, columns: Mapping[str, str], options: Sampling, where: str | None = None
 ) -> Fitted:
@@ -176,6 +190,7 @@ def fit_study(
         cautions=(
             *data.warnings,
             *_design_cautions(point.variant.design, data),
+            *_censoring_cautions(point.variant, data),
             *(message for prior in priors.lines for message in prior.cautions(settings)),
         ),
     )

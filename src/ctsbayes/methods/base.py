@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 from ctsbayes.arrays import Value
-from ctsbayes.data.events import EventTime
+from ctsbayes.data.events import EventTime, recruited
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import quoted, suggestion
 from ctsbayes.language.functions import checked
@@ -121,4 +121,4 @@ class Method(ABC):
     def analyse_at(self, data: Trials, fraction: float) -> Outputs:
         """At an interim look, with `n`, the number of subjects so far in all arms."""
         early, subjects = data.first_recruited(fraction)
-        return self.analyse(early) | {"n": subjects}
+        return self.analyse(early) | {"n": subjects if data.date is None else recruited(early, data.date)}

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
-from scipy import special
 
 from ctsbayes.arrays import Flags, Floats
 from ctsbayes.data.trials import Trials
@@ -127,6 +126,10 @@ class Multiplicity(Combination):
                 "dunnett needs t_test or z_test analyses of one endpoint, in one direction, each of a different arm "
                 "against the same control, listed second. Otherwise use holm."
             )
+        if not all(getattr(method, "pooled", True) for method in means):
+            raise self.item.error(
+                "dunnett pools the variance over the arms, so its tests cannot have 'equal_variance: false'. Use holm."
+            )
         self.endpoint, self.arms = means[0].endpoint, (means[0].arms[1], *(m.arms[0] for m in means))
 
     @property
@@ -138,27 +141,10 @@ class Multiplicity(Combination):
         """Dunnett's single-step test, with the variance pooled over the family's arms. The others need no data."""
         if self.procedure != "dunnett":
             return {}
-        from ctsbayes.methods.max_t import max_t_tail
+        from ctsbayes.methods.dunnett import dunnett_rejections
 
-        rows, test = data.rows([self.endpoint], self.arms), self.tests[0]
-        seen = np.ones((1, rows.arm.size)) if rows.seen is None else rows.seen * 1.0
-        member, y = np.eye(len(self.arms))[rows.arm], rows.values[0]
-        n = seen @ member
-        means = (y * seen) @ member / n
-        df = n.sum(axis=1) - len(self.arms)
-        variance = np.sum(seen * (y - means[:, rows.arm]) ** 2, axis=1) / df
-        margins = np.array([one.margin for one in self.tests])
-        t = (means[:, 1:] - means[:, :1] - margins) / np.sqrt(variance[:, None] * (1 / n[:, 1:] + 1 / n[:, :1]))
-        # With dropout, the correlations are those of the arms as randomised.
-        planned = np.array([np.sum(data.arm == data.arms.index(arm)) for arm in self.arms]) if len(n) > 1 else n[0]
-        shared = np.sqrt(planned[1:] / (planned[1:] + planned[0]))
-        correlation = np.outer(shared, shared) + np.diag(1 - shared**2)
-        signed = np.nan_to_num(np.abs(t) if test.direction == "either" else test.signs[0] * t, nan=-1.0, posinf=1e6)
-        # Each statistic goes to the t with the planned degrees of freedom that has the same tail.
-        freedom = max(planned.sum() - len(self.arms), 1)
-        alike = -special.stdtrit(freedom, np.maximum(special.stdtr(np.maximum(df, 1)[:, None], -signed), 1e-100))
-        p = [max_t_tail(np.maximum(column, 0), correlation, freedom, test.sides == 2) for column in alike.T]
-        return {name: (p[k] < self.alpha) & (signed[:, k] > 0) for k, name in enumerate(self.parts)}
+        flags = dunnett_rejections(data.rows([self.endpoint], self.arms), self.tests, self.alpha)
+        return dict(zip(self.parts, flags.T, strict=True))
 
     def combine(self, outputs: Mapping[str, Outputs]) -> Outputs:
         if self.procedure == "dunnett":
@@ -172,7 +158,13 @@ class Multiplicity(Combination):
     @staticmethod
     def _p_for_success(own: Outputs, test: Hypothesis, method: Method) -> Floats:
         """The p-value, or 1 for a failed fit or a two-sided test that points the wrong way."""
+        if "p" not in own:
+            if np.all(own["failed"]):
+                return np.ones(own["failed"].shape)
+            raise method.item.error("a test in a family needs a p-value. Let the function return 'p'.")
         useless = own["failed"] | np.isnan(own["p"])
+        if method.open_outputs and "significant" in own:  # Only the function knows which direction counts.
+            useless = useless | ~own["significant"]
         if test.sides == 2 and test.direction != "either" and "limits" not in method.item.entries():
             null = getattr(method, "stated", test).margin  # On the estimate's own scale, which may be a ratio.
             useless = useless | (~own["significant"] & (test.signs[0] * (own["estimate"] - null) <= 0))
@@ -197,11 +189,6 @@ class Programme(Combination):
         self.need = options.whole("need", self.trials, 1, self.trials)
         self.averaged = ("p_go", "p_success_given_go") if self.gate else ()
         self.outputs = ("significant", "successes", *self.averaged)
-
-    def link(self, methods: Mapping[str, Method]) -> None:
-        super().link(methods)
-        if any(isinstance(methods[name], Programme) for name in self.parts):
-            raise self.item.error("a programme cannot be made of programmes. Name the analysis of one trial.")
 
     @property
     def claim(self) -> str:

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from ctsbayes.arrays import Value
-from ctsbayes.data.events import ENTRY, EventTime, as_flags, date_of_event
+from ctsbayes.data.events import ENTRY, EventTime, as_flags, date_of_event, recruited
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import listed, quoted
 from ctsbayes.language.tree import Formula, Name, call
@@ -108,5 +108,4 @@ class LogRank(Method):
     def _conduct(self, data: Trials, date: Value) -> Outputs:
         if date is None:
             return {"n": data.arm.size}
-        recruited = (data.columns[ENTRY] <= date[:, None, None, None]).sum(axis=(1, 2, 3))
-        return {"duration": date, "n": recruited, "too_few_events": data.too_few_events}
+        return {"duration": date, "n": recruited(data, date), "too_few_events": data.too_few_events}

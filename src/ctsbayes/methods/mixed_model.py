@@ -15,7 +15,7 @@ from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Method, Outputs, S
 from ctsbayes.methods.equivalence import read_limits, two_one_sided
 from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
 from ctsbayes.methods.mixed import fit_mixed
-from ctsbayes.methods.power_model import logarithm
+from ctsbayes.methods.power_model import check_measured_anew, logarithm
 from ctsbayes.study.items import Item
 from ctsbayes.study.options import Options, number
 
@@ -120,6 +120,7 @@ class MixedModel(Method):
         rows = data.rows([endpoint, *self.factors.values(), *self.covariates], repeated=True)
         if not rows.subject.size:
             return dict.fromkeys(self.outputs, np.nan) | {"significant": False, "failed": True}
+        check_measured_anew(data, self.endpoint, rows)
         values = dict(zip(self.factors, rows.values[1:], strict=False)) | {_ARM: rows.arm[None] * 1.0}
         levels = {
             name: np.unique(v if rows.seen is None or len(v) == 1 else v[np.broadcast_to(rows.seen, v.shape)])

@@ -5,7 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from ctsbayes.data.trials import Trials
+from ctsbayes.data.trials import Rows, Trials
+from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.tree import Formula, call
 from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Method, Outputs, Scope
 from ctsbayes.methods.equivalence import read_limits, two_one_sided
@@ -16,6 +17,18 @@ from ctsbayes.study.options import Options
 
 def logarithm(formula: Formula) -> Formula:
     return replace(formula, tree=call("log", formula.tree), text=f"log({formula.text})")
+
+
+def check_measured_anew(data: Trials, endpoint: Formula, rows: Rows) -> None:
+    """Refuses rows that are copies of one measurement, since a model would count each as fresh evidence."""
+    periods, visits = data.columns[endpoint.text].shape[2:]
+    measurement = (rows.subject * periods + rows.period % periods) * visits + rows.visit % visits
+    if np.bincount(measurement, None if rows.seen is None else rows.seen[0]).max() > 1:
+        raise StudyError(
+            f"this analysis has a row for each period or time, but {quoted(endpoint.text)} is the same in several of "
+            "a subject's rows. End its line with 'per period' or 'per time', or keep one row with 'where'.",
+            endpoint.at,
+        )
 
 
 class PowerModel(Method):
@@ -57,6 +70,7 @@ class PowerModel(Method):
             raise self.item.error(
                 "power_model needs one exposure a period. Use nca(...), auc(...), or 'where: t == ...'."
             )
+        check_measured_anew(data, self.endpoint, rows)
         y, dose = rows.values
         repeats = np.unique(rows.subject).size < rows.subject.size
         if self.random in ("intercept", "slope") and not repeats:

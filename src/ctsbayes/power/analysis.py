@@ -9,10 +9,10 @@ from ctsbayes.arrays import Flags, Values
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import Location, quoted, suggestion
 from ctsbayes.language.functions import check_calls, check_names, checked, evaluate
-from ctsbayes.language.order import in_order
+from ctsbayes.language.order import in_order, needed_for
 from ctsbayes.language.tree import Formula
 from ctsbayes.methods.base import Method, Outputs, PowerFormula, Scope
-from ctsbayes.methods.combinations import Combination, Rule
+from ctsbayes.methods.combinations import Combination, Programme, Rule
 from ctsbayes.methods.looks import LOOK_KEYS, with_looks
 from ctsbayes.methods.registry import find_method
 from ctsbayes.study.items import Item, Keys
@@ -144,8 +144,19 @@ def read_analyses(section: Item, settings: Values, scope: Scope, parameters: Seq
             unknowable = [n for n in success.names if (n.partition(".")[0] if "." in n else analysis.name) in free]
             names = [*analysis.method.outputs, *dotted, *(success.names if known is None else known), *unknowable]
             check_names(success.tree, success.at, names, "outputs, settings and parameters")
-    in_order(analyses)
+    several = spanning_trials(analyses)
+    for analysis in analyses:
+        if isinstance(analysis.method, Programme) and several.intersection(analysis.method.parts):
+            raise analysis.options.item.error(
+                "a programme cannot be made of programmes, or of rules over them. Name the analysis of one trial."
+            )
     return analyses
+
+
+def spanning_trials(analyses: Sequence[Analysis]) -> set[str]:
+    """The programmes, and whatever uses their outputs."""
+    ordered = in_order(analyses)
+    return {a.name for a in ordered if any(isinstance(b.method, Programme) for b in needed_for([a.name], ordered))}
 
 
 def analyse_all(analyses: Sequence[Analysis], data: Trials) -> dict[str, Outputs]:

@@ -1,6 +1,6 @@
 """One point of a study, checked and ready to compute."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -77,13 +77,7 @@ class Plan:
         calendar, subjects = self.point.variant.design.calendar, sum(self.sizes.values())
         follow_up = FollowUp.read(calendar, tuple(endpoints.values()), self.settings, subjects)
         self.trial = replace(self.trial, follow_up=follow_up)
-
-    def _uncensored(self, analysis: Analysis) -> list[str]:
-        """The event times that this analysis would see in full, although the trial censors them."""
-        if self.trial.follow_up is None or analysis.method.event_time is not None:
-            return []
-        used = {n for p in self.programs.values() for step in p.needed_for(analysis.variables) for n in step.names}
-        return [endpoint.time.text for endpoint in self.trial.follow_up.endpoints if endpoint.time.text in used]
+        self.trial.check_dropout()
 
     def _check_arms(self, analysis: Analysis) -> None:
         method = analysis.method
@@ -128,20 +122,6 @@ class Plan:
     def with_settings(self, changes: Mapping[str, float], method: str | None = None) -> "Plan":
         return Plan(self.point.with_settings(changes), self.coordinates, method)
 
-    def warnings(self) -> Iterator[str]:
-        for prior in self.priors.lines:
-            yield from prior.cautions(self.settings | self.estimates)
-        for analysis in self.analyses:
-            yield from analysis.method.cautions
-            for name in self._uncensored(analysis):
-                yield f"{quoted(analysis.name)} sees {quoted(name)} uncensored: only log_rank allows for censoring."
-            for name in analysis.success.names if analysis.success else ():
-                if name in analysis.method.outputs and name in (*self.settings, *self.priors.names):
-                    yield (
-                        f"In the success rule of {quoted(analysis.name)}, {quoted(name)} means your own setting or "
-                        f"parameter. For the output of that name, write {analysis.name}.{name}."
-                    )
-
     @cached_property
     def uncertain(self) -> tuple[str, ...]:
         """The parameters that vary between draws. A prior with an SD of 0 does not."""
@@ -174,8 +154,8 @@ class Plan:
         asked, growth = self.compute.replicates, self.point.growth // self._growth_of_draws
         if self.uncertain:
             return growth * (asked or max(_LEAST_REPLICATES, _SIMULATED_TRIALS // self.planned_draws))
-        if asked and self.coordinates and (self.compute.draws or asked < 1000):
-            return growth * asked * self.planned_draws  # The number was meant for each draw of a study with priors.
+        if asked and self.coordinates:  # The number may be meant for each draw, where the priors are not all fixed.
+            return growth * (asked * self.compute.draws if self.compute.draws else max(asked, _TRIALS_OF_ONE_TRUTH))
         return growth * (asked or _TRIALS_OF_ONE_TRUTH)
 
     @property

@@ -1,6 +1,6 @@
 """Single data sets: virtual trials as a table, and a study's analyses of real data."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,10 @@ from ctsbayes import limits
 from ctsbayes.data.frames import to_frame
 from ctsbayes.data.real import RealData
 from ctsbayes.data.table import Table
-from ctsbayes.errors import StudyError, quoted, suggestion
+from ctsbayes.errors import StudyError, listed, quoted, suggestion
 from ctsbayes.language.order import in_order
 from ctsbayes.methods.base import Scope
-from ctsbayes.power.analysis import analyse_all, read_analyses
+from ctsbayes.power.analysis import Analysis, analyse_all, read_analyses, spanning_trials
 from ctsbayes.power.plan import make_plans
 from ctsbayes.power.powers import some_draws
 from ctsbayes.power.simulation import CHUNK_VALUES, Job, noise_of
@@ -47,6 +47,16 @@ def simulate_trials(spec: Spec, trials: int) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
+def _columns_for(analysis: Analysis, real: RealData, variables: Mapping[str, str]) -> Sequence[str]:
+    """A user's function is given every column of numbers. Those that place a row reach it under their roles' names."""
+    if not analysis.method.open_outputs:
+        return analysis.variables
+    free = {name: column for name, column in variables.items() if column not in real.roles.values()}
+    if text := [name for name, column in free.items() if not real.table.is_numeric(column)]:
+        real.note(f"Your function is given numbers only, and so not {listed(map(quoted, text))}.")
+    return [*(name for name in free if name not in text), *(analysis.where.names if analysis.where else ())]
+
+
 def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
     section, settings = point.variant.sections["analyses"], point.settings
     if not section.entries():
@@ -54,7 +64,10 @@ def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
     stated = [*section.words(), *(item.value for a in section.entries().values() for item in a.entries().values())]
     variables = real.variables(word for word in stated if isinstance(word, str) and word not in settings)
     analyses = read_analyses(section, settings, Scope(real.arms, variables, settings, real=True), None)
-    data = real.trials(dict.fromkeys(name for analysis in analyses for name in analysis.variables), settings)
+    if several := spanning_trials(analyses):
+        real.note(f"Left out, because a programme spans several trials: {listed(map(quoted, sorted(several)))}.")
+        analyses = [analysis for analysis in analyses if analysis.name not in several]
+    data = real.trials(dict.fromkeys(name for a in analyses for name in _columns_for(a, real, variables)), settings)
     if any("looks" in analysis.options and not analysis.method.event_time for analysis in analyses):
         real.note("For the interim looks, subjects were taken to have been recruited in the order of the rows.")
     outputs = analyse_all(in_order(analyses), data)
@@ -65,6 +78,8 @@ def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
             raise analysis.method.item.error(f"{problem} Possible causes: {analysis.method.failure}.")
         if analysis.success and not set(analysis.success.names) & set(point.variant.parameter_names):
             own["success"] = analysis.succeeded(outputs, settings)
+        elif analysis.success:
+            real.note(f"The 'success' of {quoted(analysis.name)} uses a true parameter, so data cannot settle it.")
         for name, words in analysis.method.labels.items():
             own[name] = [words[int(index)] if index >= 0 else "" for index in own[name]]
         for trial in range(data.count):

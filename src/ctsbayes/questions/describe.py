@@ -8,6 +8,7 @@ from typing import Any
 from ctsbayes.errors import quoted
 from ctsbayes.language.functions import ALL
 from ctsbayes.language.tree import Call, walk
+from ctsbayes.power.cautions import plan_cautions
 from ctsbayes.power.plan import Plan
 from ctsbayes.study.context import read_context
 from ctsbayes.study.items import Item
@@ -127,4 +128,10 @@ def _unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
 
 def cautions(spec: Spec, plans: Sequence[Plan]) -> list[str]:
     """The warnings that can be given before anything is run."""
-    return list(dict.fromkeys([*_unused(spec, plans), *(message for plan in plans for message in plan.warnings())]))
+    messages = [*_unused(spec, plans), *(message for plan in plans for message in plan_cautions(plan))]
+    if any(plan.compute.replicates and plan.analyses for plan in plans) and not any(plan.simulated for plan in plans):
+        messages.append(
+            "compute.replicates has no effect, because power comes from a formula. To simulate trials, add "
+            "'method: simulation'."
+        )
+    return list(dict.fromkeys(messages))

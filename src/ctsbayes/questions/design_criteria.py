@@ -106,6 +106,7 @@ class Assurance:
     def __init__(self, plan: Plan, varied: Sequence[str], analysis: str, workers: Workers) -> None:
         self.plan, self.varied, self.analysis, self.workers = plan, varied, analysis, workers
         self.information = Information(plan, varied, "", ())
+        self.fault: StudyError | None = None
 
     def plan_of(self, design: Floats, shares: Floats | None) -> Plan:
         sizes = self.information.sizes(design[None], None if shares is None else shares[None])[0]
@@ -125,7 +126,8 @@ class Assurance:
                 powers = power_at(
                     plan, some_draws(plan.truths(), slice(draws)), draws, self.workers, replicates, "search"
                 )
-            except StudyError:  # Such as an arm too small for its test. That design is simply not the best.
+            except StudyError as fault:  # Such as an arm too small for its test. That design is simply not the best.
+                self.fault = fault
                 continue
             found[index] = powers[self.analysis].power.mean()
         return found

@@ -18,6 +18,7 @@ from ctsbayes.questions.cells import RESPONSES, Block, block_responses
 from ctsbayes.questions.results import Findings
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options, number
+from ctsbayes.trial.program import SETTING
 
 FACTORIAL_KEYS: Keys = {
     "factors": "settings, each with a list of two or more levels.",
@@ -87,6 +88,10 @@ class Factorial(Question):
         fixed = [variant.sections["analyses"], *(arm.n for arm in variant.design.arms)]
         fixed += [item for arm in variant.design.arms for item in arm.conduct.values()]
         words = {word for item in fixed for word in item.words()}
+        for analysis in self.plan.analyses:  # A formula takes one value of its predictor in each arm.
+            if predictor := getattr(analysis.method, "predictor", None):
+                steps = [step for p in self.plan.programs.values() for step in p.needed_for(predictor.names)]
+                words |= {name.removeprefix(SETTING) for step in steps for name in step.uses}
         words |= {name for prior in self.plan.priors.lines if not prior.broadcasts for name in prior.uses}
         names = [name for name in self.factors if not variant.settings.following([name]) & words]
         while names and min(self.cells, math.prod(len(self.factors[n]) for n in names)) * self.draws > _BLOCK_VALUES:

@@ -24,6 +24,13 @@ class LearningStudy:
     observe: Sequence[str]
     seed: int
 
+    @property
+    def columns(self) -> list[str]:
+        """What is seen of the observed variables: of a time to an event, its follow-up and whether that ended in it."""
+        events = self.trial.follow_up.endpoints if self.trial.follow_up else ()
+        censored = {event.time.text: (event.followed, event.flag) for event in events}
+        return [column for name in self.observe for column in censored.get(name, (name,))]
+
 
 def _centred(values: Floats, seen: Flags) -> tuple[Floats, Floats]:
     """Each trial's mean, and the deviations from it, which are 0 where nothing was seen."""
@@ -56,7 +63,7 @@ def _chunk(study: LearningStudy, task: tuple[Values, int, int]) -> Floats:
     found: list[Floats] = []
     for index in range(len(data.arms)):
         members, columns = data.arm == index, []
-        for name in study.observe:
+        for name in study.columns:
             column = data.columns[name] if data.kept is None else np.where(data.kept, data.columns[name], np.nan)
             values = np.broadcast_to(column, (trials, *column.shape[1:]))[:, members]
             columns += list(np.moveaxis(values.reshape(trials, members.sum(), -1), 2, 0))  # One for each visit.

@@ -1,6 +1,7 @@
 """Which study to run next: how much of the uncertainty in power each would remove, and what that is worth."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,8 @@ from ctsbayes.study.design import GROUP_KEYS, read_design
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options, whole
 from ctsbayes.trial.building import read_programs
+from ctsbayes.trial.follow_up import FollowUp
+from ctsbayes.trial.program import LEAVES
 from ctsbayes.trial.virtual import VirtualTrial
 
 NEXT_STUDY_KEYS: Keys = {
@@ -45,6 +48,20 @@ class Candidate:
     name: str
     study: LearningStudy
     cost: float
+
+
+def _unfelt(name: str, trial: VirtualTrial, observe: list[str]) -> Iterator[str]:
+    """Warnings that a candidate sees more than its design suggests."""
+    if trial.follow_up is None:
+        if trial.escapes_dropout(observe):
+            yield f"Dropout at a time has no effect on the candidate {name}, which observes no sample over time."
+    elif not any(LEAVES in program.variables for program in trial.programs.values()):
+        yield (
+            f"The candidate {name} waits for every event, however late. To end each subject's follow-up, give it "
+            "a key such as 'dropout: {time: 12}'."
+        )
+    for limited in trial.idle_limits(observe):
+        yield f"The lloq of {quoted(limited)} has no effect on the candidate {name}, which does not observe it."
 
 
 class NextStudy(Question):
@@ -78,10 +95,14 @@ class NextStudy(Question):
                     f"a study sees its subjects' variables, and {quoted(name)} is not one. {mend}"
                 )
         sizes = {arm.name: whole(arm.n, plan.settings, 1, limits.SIMULATED_SUBJECTS) for arm in design.arms}
-        study = LearningStudy(
-            VirtualTrial({p.arm.name: p for p in programs}, sizes, plan.settings), observe, plan.compute.seed
-        )
-        study.trial.check_sampled(options["observe"])
+        planned = plan.trial.follow_up.endpoints if plan.trial.follow_up else ()
+        events = tuple(endpoint for endpoint in planned if endpoint.time.text in observe)
+        follow_up = FollowUp.read({}, events, plan.settings, sum(sizes.values()))
+        trial = VirtualTrial({p.arm.name: p for p in programs}, sizes, plan.settings, follow_up)
+        trial.check_sampled(options["observe"])
+        trial.check_dropout()
+        self.cautions += _unfelt(quoted(item.key), trial, observe)
+        study = LearningStudy(trial, observe, plan.compute.seed)
         return Candidate(item.key, study, options.number("cost", 0.0, NOT_NEGATIVE))
 
     @property

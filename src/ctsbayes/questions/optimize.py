@@ -17,7 +17,8 @@ from ctsbayes.questions.results import Findings, Row
 from ctsbayes.streams import generator
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options, number
-from ctsbayes.trial.program import LEAVES
+from ctsbayes.trial.follow_up import FollowUp
+from ctsbayes.trial.program import LEAVES, Program
 
 OPTIMIZE_KEYS: Keys = {
     "vary": "settings, each with its lowest and highest value.",
@@ -40,6 +41,19 @@ def _names(item: Item, known: Sequence[str], kind: str) -> list[str]:
     return names
 
 
+def _beyond_information(program: Program, follow_up: FollowUp | None, endpoint: str) -> list[str]:
+    censored = [event.time.text for event in follow_up.endpoints if event.event] if follow_up else []
+    found = {
+        "missed doses": program.misses_doses([endpoint]),
+        "lloq": bool(program.lloq),
+        "dropout at a time": LEAVES in program.variables,
+        "dropout that depends on the subject": program.has_selective_dropout,
+        "censoring by 'duration' or 'events'": follow_up is not None and follow_up.ends_early,
+        "censoring by 'event'": endpoint in censored,
+    }
+    return [feature for feature, holds in found.items() if holds]
+
+
 class Optimize(Question):
     stage = "Optimal design"
 
@@ -56,6 +70,12 @@ class Optimize(Question):
         if self.space.size > _MOST_VARIED:
             raise item.error(f"the search has {self.space.size} unknowns, and the limit is {_MOST_VARIED}. Vary fewer.")
         self.own = np.array([plan.settings[name] for name in self.varied], float)
+        moved = plan.point.variant.settings.following(self.varied)
+        for prior in plan.priors.lines:
+            if used := moved.intersection(prior.uses):
+                raise options["vary"].error(
+                    f"{quoted(min(used))} enters a prior ({prior.at}), so a design cannot choose it."
+                )
         if self.criterion == "assurance":
             self._read_assurance(options)
         else:
@@ -73,8 +93,12 @@ class Optimize(Question):
             raise options["criterion"].error("the criterion assurance needs an analysis. Add one under 'analyses'.")
         self.analysis = options.choice("analysis", names, names[0])
         self.information: Information | None = None
+        if "interest" in options:
+            self.cautions.append("The criterion assurance ignores 'interest'. For that, use Ds or EDs.")
         if "estimate" in options:  # The precision of the best design can still be reported.
             self._read_information(options)
+        elif "endpoint" in options:
+            self.cautions.append("The criterion assurance ignores 'endpoint' unless 'estimate' is given too.")
 
     def _read_information(self, options: Options) -> None:
         plan = self.plan
@@ -84,10 +108,10 @@ class Optimize(Question):
         endpoint = options.choice("endpoint", shared)
         plan.trial.check_sampled(options["endpoint"])
         for program in plan.programs.values():
-            if program.misses_doses([endpoint]) or program.lloq or LEAVES in program.variables:
+            for feature in _beyond_information(program, plan.trial.follow_up, endpoint):
                 raise self.item.error(
-                    "the information matrix does not cover missed doses, lloq or dropout at a time. Remove them, or "
-                    "use 'criterion: assurance'."
+                    f"the information matrix does not cover {feature}. Remove that, or use 'criterion: assurance' "
+                    "with no 'estimate'."
                 )
         self.estimated = _names(options["estimate"], plan.priors.names, "parameters")
         if self.criterion in ("D", "ED") and "interest" in options:
@@ -98,12 +122,6 @@ class Optimize(Question):
             else self.estimated
         )
         self.interest = [self.estimated.index(name) for name in wanted]
-        moved = plan.point.variant.settings.following(self.varied)
-        for prior in plan.priors.lines:
-            if used := moved.intersection(prior.uses):
-                raise options["vary"].error(
-                    f"{quoted(min(used))} enters a prior ({prior.at}), so a design cannot choose it."
-                )
         self.information = Information(plan, self.varied, endpoint, self.estimated)
         tried, shares = self.space.decode(
             generator(0, "designs").random((8 if self.space.size else 1, self.space.size))
@@ -134,10 +152,12 @@ class Optimize(Question):
         best, shares = self.own, None
         if self.space.size:
             best, shares = search(criterion, self.space, plan.compute.seed, smooth=not by_assurance)
-        value, own_value = (
-            criterion(best[None], None if shares is None else shares[None])[0],
-            criterion(self.own[None], None)[0],
-        )
+        value = criterion(best[None], None if shares is None else shares[None])[0]
+        if not np.isfinite(value) and assurance.fault is not None:
+            raise self.item.error(
+                "no design in these bounds can be run. The search takes settings as continuous, so vary a count with "
+                f"sweep or sample_size. The last fault was: {assurance.fault.problem}"
+            )
         if not np.isfinite(value):
             raise self.item.error("the criterion cannot be computed for any design in these bounds. Narrow the priors.")
         exact = assurance.information.sizes(best[None], None if shares is None else shares[None])[0]
@@ -153,6 +173,7 @@ class Optimize(Question):
             for prefix, found in zip(("", "own_"), rows, strict=True):
                 verdict |= {f"{prefix}value": found["assurance"], f"{prefix}value_se": found["assurance_se"]}
         else:
+            own_value = criterion(self.own[None], None)[0]
             verdict |= {"value": value, "own_value": own_value, "efficiency": np.nan_to_num(np.exp(own_value - value))}
         self.record(findings, "efficiency", verdict)
         self._precision(findings, best, sizes.astype(float))

@@ -1,6 +1,7 @@
 """How large the trial must be: the smallest value of a setting that meets a target on the summary."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import partial
 
@@ -16,9 +17,10 @@ from ctsbayes.power.workers import Workers
 from ctsbayes.questions.assurance import assure
 from ctsbayes.questions.base import Assured, Question
 from ctsbayes.questions.results import Findings, Row
-from ctsbayes.questions.summary import SPREAD_COLUMNS, SUMMARY_NUMBERS
+from ctsbayes.questions.summary import SPREAD_COLUMNS, SUMMARY_NUMBERS, own_columns
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import NotWholeError, Options, whole
+from ctsbayes.trial.follow_up import TooManyEventsError
 
 SAMPLE_SIZE_KEYS: Keys = {
     "vary": "the setting to search over.",
@@ -42,11 +44,13 @@ class SampleSize(Question):
         if len(ends) != 2 or ends[0] >= ends[1]:
             raise options["range"].error("range needs a lowest and then a highest value, as in [10, 5000].")
         self.low, self.high = ends
-        self.target = checked(options["target"].formula, [*SUMMARY_NUMBERS, *plan.settings], "columns and settings")
+        own = [name for analysis in plan.analyses for name in own_columns(analysis) if name not in plan.settings]
+        self.columns = list(dict.fromkeys([*SUMMARY_NUMBERS, *own]))
+        self.target = checked(options["target"].formula, [*self.columns, *plan.settings], "columns and settings")
         tree = self.target.tree
         if not isinstance(tree, Call) or tree.function not in ("<", "<=", ">", ">=", "and", "or", "not"):
             raise options["target"].error(f"target must be {SAMPLE_SIZE_KEYS['target']}")
-        if not set(self.target.names) & set(SUMMARY_NUMBERS):
+        if not set(self.target.names) & set(self.columns):
             raise options["target"].error(f"target names no column. It must be {SAMPLE_SIZE_KEYS['target']}")
         for node in walk(tree):
             if isinstance(node, Call) and node.function[0] in "<>":
@@ -57,14 +61,39 @@ class SampleSize(Question):
                         f"probabilities are fractions. For {large[0]:g}%, write {large[0] / 100:g}."
                     )
         self.target_item = options["target"]
+        self._keep_events_within_subjects()
         first, last = self._allowed(range(self.low, self.high + 1)), self._allowed(range(self.high, self.low - 1, -1))
         if first is None or last is None:
-            raise options["range"].error("no value in this range gives every arm a whole number of subjects. Widen it.")
+            raise options["range"].error(
+                "no value in this range gives every arm a whole number of subjects, and enough for "
+                "any count of events. Widen it."
+            )
         self.low, self.high = first, last
 
     @property
     def cost(self) -> float:
         return _GRID + len(self.plan.analyses) * math.log2(self.high) / 2
+
+    def _too_many_events(self, start: int) -> bool:
+        """At the first value from this one on that gives whole numbers."""
+        for value in range(start, start + 1000):
+            try:
+                self.plan.with_settings({self.setting: value})
+            except TooManyEventsError:
+                return True
+            except NotWholeError:
+                continue
+            break
+        return False
+
+    def _keep_events_within_subjects(self) -> None:
+        """Cut off the end of the range at which the trial would wait for more events than it has subjects."""
+        if "events" not in self.plan.point.variant.design.calendar:
+            return
+        values, at_low = range(self.low, self.high + 1), self._too_many_events(self.low)
+        if at_low != self._too_many_events(self.high):
+            edge = values[bisect_left(values, True, key=lambda value: self._too_many_events(value) != at_low)]
+            self.low, self.high = (edge, self.high) if at_low else (self.low, edge - 1)
 
     def _allowed(self, values: range) -> int | None:
         """The first value that gives whole arms. With 'n: total / 3', two in three do not."""
@@ -115,6 +144,12 @@ class SampleSize(Question):
 
     def answer(self, assured: Assured, workers: Workers, findings: Findings) -> None:
         tried: dict[int, tuple[Plan, dict[str, Row]]] = {}
+        wanted = [name for name in self.target.names if name in self.columns]
+        lacking = {name: [c for c in wanted if c not in row] for name, row in assured.rows.items()}
+        for name, missing in ((name, missing) for name, missing in lacking.items() if missing):
+            if all(lacking.values()):
+                raise self.target_item.error(f"the analysis '{name}' has no {missing[0]}. Choose another column.")
+            findings.warn(f"sample_size leaves out the analysis '{name}', which has no {missing[0]}.")
 
         def row_at(value: int, name: str) -> Row:
             if value not in tried:
@@ -124,14 +159,13 @@ class SampleSize(Question):
 
         def meets(name: str, value: int) -> bool:
             row = row_at(value, name)
-            if missing := [used for used in self.target.names if used in SUMMARY_NUMBERS and used not in row]:
-                raise self.target_item.error(f"the analysis '{name}' has no {missing[0]}. Choose another column.")
-            return bool(evaluate(self.target.tree, {**tried[value][0].settings, **row}) == 1)
+            columns = {column: row[column] for column in wanted}
+            return bool(evaluate(self.target.tree, {**tried[value][0].settings, **columns}) == 1)
 
         spaced = np.geomspace(max(self.low, 1), max(self.high, 1), _GRID).round().astype(int)
         grid = sorted({self.low, self.high} | {self._allowed(range(v, self.high + 1)) or self.high for v in spaced})
         ceilings = self._ceilings(workers)
-        for name in assured.rows:
+        for name in (name for name in assured.rows if not lacking[name]):
             value = self._smallest(grid, partial(meets, name))
             there = row_at(self.high if value is None else value, name)
             found = {"value": np.nan if value is None else value, "reached": value is not None}

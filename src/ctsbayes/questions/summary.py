@@ -31,6 +31,12 @@ SUMMARY_NUMBERS = (
 BINS = np.linspace(0, 1, 21)
 
 
+def own_columns(analysis: Analysis) -> list[str]:
+    """The columns that an analysis's method and its `truth` can add to `SUMMARY_NUMBERS`."""
+    judged = [f"{kind}_{name}" for name in analysis.truth if name != "estimate" for kind in ("bias", "coverage")]
+    return [*analysis.method.averaged, *(f"expected_{name}" for name in analysis.method.expected), *judged]
+
+
 def power_variance(power: Floats, noise: Floats) -> float:
     """The variance of true power: that of its estimates, less their noise."""
     return float(power.var() - noise.mean())

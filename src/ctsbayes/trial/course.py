@@ -171,6 +171,12 @@ class Course:
         if self.washout is None:
             solved = self._solve(self.kind, tolerance, inputs, start, times, *events)
         else:
+            if np.any(times < 0):
+                raise StudyError(
+                    "with a washout, a time before 0 would fall in the last period. Use time 0, which is just before "
+                    "the dose.",
+                    self.at,
+                )
             ends = [
                 *(evaluate(tree, values) for tree in self.sampling),
                 *(regimen.end(values) for regimen in self.regimens),

@@ -14,6 +14,10 @@ from ctsbayes.study.items import Item
 from ctsbayes.study.options import NotWholeError, number, whole
 
 
+class TooManyEventsError(NotWholeError):
+    """A search over a setting narrows its range to the values that do not cause this."""
+
+
 @dataclass(frozen=True)
 class FollowUp:
     """`events` counts those of the first endpoint, in all arms. With no `duration` either, all are awaited."""
@@ -35,7 +39,7 @@ class FollowUp:
             raise calendar["events"].error("the analysis comes at a 'duration' or at a count of 'events'. Keep one.")
         events = whole(calendar["events"], settings, 1, 10**15) if "events" in calendar else None
         if events is not None and events > subjects:
-            raise NotWholeError(
+            raise TooManyEventsError(
                 f"events is {events:,}, but the trial has only {subjects:,} subjects, with at most one event each. "
                 "Lower events, or raise n.",
                 calendar["events"].at,
@@ -46,6 +50,11 @@ class FollowUp:
             number(calendar["duration"], settings, POSITIVE) if "duration" in calendar else None,
             events,
         )
+
+    @property
+    def ends_early(self) -> bool:
+        """Whether the analysis may come before every event has happened."""
+        return self.duration is not None or self.events is not None
 
     @property
     def variables(self) -> list[str]:

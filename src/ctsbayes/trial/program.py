@@ -7,7 +7,7 @@ from functools import cached_property
 from ctsbayes.language.joint import Correlation, correlated_groups
 from ctsbayes.language.model import Assignment, Random
 from ctsbayes.language.order import needed_for
-from ctsbayes.language.timed import Summary
+from ctsbayes.language.timed import TIME, Summary
 from ctsbayes.language.tree import Node
 from ctsbayes.study.design import Arm
 from ctsbayes.trial.course import Course
@@ -56,6 +56,30 @@ class Program:
         steps = () if self.schedule.times else self.needed_for([name])
         return any(self.by_time(own) for step in steps for own in step.names)
 
+    def is_sampled(self, name: str) -> bool:
+        """Whether a variable is a sample over time or is computed from some, so that leaving early can lose it."""
+        summarised = any(isinstance(step, Summary) for step in self.needed_for([name]))
+        return summarised or (self.by_time(name) and name != TIME)
+
+    def limited_by(self, name: str) -> set[str]:
+        """The variables whose `lloq` can lose a sample of this one: itself, and measurements it is computed from."""
+        found, step = {name} & self.lloq.keys(), self.variables.get(name)
+        if isinstance(step, Assignment) and self.lloq and self.by_time(name):
+            found |= {s.name for s in self._arithmetic(step) if s.name in self.lloq and self._is_noisy(s.name)}
+        return found
+
+    def _arithmetic(self, last: Assignment) -> list[Assignment | Random]:
+        """The statements that reach this one through assignments alone."""
+        wanted, found = set(last.uses), []
+        for step in reversed(self.statements):
+            if isinstance(step, Assignment | Random) and step.name in wanted:
+                found.append(step)
+                wanted.update(step.uses if isinstance(step, Assignment) else ())
+        return found
+
+    def _is_noisy(self, name: str) -> bool:
+        return any(isinstance(step, Random) and self.by_time(step.name) for step in self.needed_for([name]))
+
     def noise_shape(self, name: str) -> tuple[int, int]:
         """For how many periods and times a random variable is drawn."""
         level = self.drawn.get(name.partition("/")[0], Varies.NEVER)
@@ -81,14 +105,19 @@ class Program:
             isinstance(s, Course) and r.can_be_missed for s in self._unfolded(names) for r in getattr(s, "regimens", ())
         )
 
+    @property
+    def has_selective_dropout(self) -> bool:
+        """Whether the chance of giving no data differs between the arm's subjects."""
+        return any(not isinstance(step, Assignment) for step in self.needed_for([DROPOUT])[:-1])
+
     def obstacle(self, names: Iterable[str]) -> str:
         """What stops the moments of these variables from being integrated, or nothing."""
         names = list(names)
         steps = self._unfolded(names)
         found = {
             "a simulator in Python": any(isinstance(step, Simulated) for step in steps),
-            "dropout that depends on the subject": LEAVES in self.variables
-            or any(not isinstance(step, Assignment) for step in self.needed_for([DROPOUT])[:-1]),
+            "dropout at a time": LEAVES in self.variables,
+            "dropout that depends on the subject": self.has_selective_dropout,
             "a crossover": self.schedule.periods > 1,
             "an endpoint with several values a subject": any(map(self.by_time, names)),
             "a limit of quantification": any(name in self.lloq for step in steps for name in step.names),

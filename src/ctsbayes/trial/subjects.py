@@ -69,7 +69,9 @@ class Subjects:
             if not program.by_time(name) or name == TIME:
                 return value
             gone = self.values[TIME] > true.get(LEAVES, np.inf)
-            below = value < evaluate(program.lloq[name], true) if name in program.lloq else False
+            below: Value = False
+            for measured in program.limited_by(name):
+                below = below | (self.values[measured] < evaluate(program.lloq[measured], true))
             return np.where(gone, np.nan, np.where(below, if_below, value))
 
         with np.errstate(all="ignore"):

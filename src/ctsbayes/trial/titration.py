@@ -8,6 +8,7 @@ from ctsbayes.arrays import Value
 
 _NONE, _LARGEST = 1e-300, 1e300  # A dose of exactly 0 may give 0 / 0.
 _ACCURACY = 1e-10
+_NOTHING = 1e-30  # With no dose, a response below this share of a unit dose's meets a target of 0.
 
 
 def find_dose(response: Callable[[Value], Value], target: Value, cap: Value) -> tuple[Value, Value]:
@@ -41,7 +42,7 @@ def find_dose(response: Callable[[Value], Value], target: Value, cap: Value) -> 
         low, at_low = np.where(over, low, dose), np.where(over, at_low * stuck, gap)
         high, at_high = np.where(over, dose, high), np.where(over, gap, at_high * stuck)
         moved_high = over
-    met_already = np.abs(at_none) <= _ACCURACY * scale
+    met_already = np.abs(at_none) <= np.where(target == 0, _NOTHING * np.abs(at_first), _ACCURACY * scale)
     useless = met_already | (~bracketed & (gap > np.abs(at_none)))
     # Far out, a saturating curve equals its limit in floating point. That is not reaching it.
     met = met_already | (

@@ -1,6 +1,6 @@
 """Virtual trials: every arm's subjects, joined into the data that an analysis sees."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 from ctsbayes.arrays import Floats, Ints, Value, Values
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import quoted
-from ctsbayes.language.timed import TIME
+from ctsbayes.language.timed import TIME, Summary
 from ctsbayes.study.items import Item
 from ctsbayes.trial.course import Course
 from ctsbayes.trial.follow_up import FollowUp
@@ -51,6 +51,29 @@ class VirtualTrial:
                 f"{quoted(name)} needs samples over time, and the design has no 'times'. Add them, or use a summary "
                 "of the true curve, such as at(x, time) or auc(x, from, to)."
             )
+
+    def check_dropout(self) -> None:
+        for program in self.programs.values():
+            if LEAVES in program.variables and not program.schedule.times and self.follow_up is None:
+                raise program.arm.conduct["dropout"].error(
+                    "dropout at a time loses later samples and censors the endpoint of a log_rank analysis, and here "
+                    "there are neither. Add 'times', or give the chance of no data, as in 'dropout: leaves < 12'."
+                )
+
+    def is_sampled(self, names: Sequence[str]) -> bool:
+        return any(p.is_sampled(name) for p in self.programs.values() for name in names if name in p.variables)
+
+    def escapes_dropout(self, names: Sequence[str]) -> bool:
+        """Whether subjects leave at a time, and yet all these variables are seen for each of them."""
+        return any(LEAVES in program.variables for program in self.programs.values()) and not self.is_sampled(names)
+
+    def idle_limits(self, names: Sequence[str]) -> Iterator[str]:
+        """The variables whose `lloq` loses no value of any of these."""
+        for program in self.programs.values():
+            steps = program.needed_for([name for name in names if name in program.variables])
+            read = [*names, *(step.uses[0] for step in steps if isinstance(step, Summary))]
+            felt = {measured for name in read for measured in program.limited_by(name)}
+            yield from (name for name in program.lloq if name not in felt)
 
     @property
     def values_per_trial(self) -> int:
