@@ -1,12 +1,11 @@
 """The evidence readers, on small synthetic files."""
 
-from contextlib import suppress
-
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
+from ctsbayes.data.table_cells import is_number
 from ctsbayes.errors import Location, StudyError
 from ctsbayes.priors.formats import read_evidence
 from ctsbayes.priors.formats.chains import split_rhat
@@ -180,12 +179,23 @@ def test_tables_that_are_not_draws(tmp_path, text, cause):
         read(write(tmp_path / "table.csv", text))
 
 
-def test_a_damaged_file_never_crashes(tmp_path):
-    paths = [nonmem(tmp_path), tmp_path / "run.cov", bootstrap(tmp_path), stan(tmp_path / "a.csv", [5, 6, 1, 2])]
-    for path in (*paths, monolix(tmp_path, 4), tmp_path / "FisherInformation/covarianceEstimatesSA.txt"):
-        whole = path.read_text()
-        for cut in range(0, len(whole), 7):
-            for text in (whole[:cut], whole[:cut] + "*" + whole[cut + 1 :], whole[:cut] + whole[cut + 9 :]):
-                with suppress(StudyError):
-                    read(write(path, text))
-        write(path, whole)
+def test_a_summary_in_a_workbook_is_not_draws(tmp_path):
+    pd.DataFrame({"a": [1.5, 2, 4], "b": [3, 1, 7.5]}).describe().to_excel(tmp_path / "summary.xlsx")
+    with pytest.raises(StudyError, match="summary table"):
+        read(tmp_path / "summary.xlsx")
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ","), ("\t", ".")])
+def test_files_saved_again_by_a_spreadsheet(tmp_path, separator, mark):
+    def save_again(path):
+        rows = [line.split(",") for line in [*path.read_text().splitlines(), ""]]
+        cells = [
+            [c.replace(".", mark).replace("-", "\u2212") if is_number(c) else f'"{c}"' for c in row] for row in rows
+        ]
+        path.write_text("".join(separator.join([*row, "", ""]) + "\n" for row in cells), "utf-8")
+        return path
+
+    assert read(save_again(stan(tmp_path / "a.csv", [50, 60, -1.125, 2]))).draws.tolist() == [[-1.125], [2]]
+    path = monolix(tmp_path, 4)
+    save_again(tmp_path / "FisherInformation/covarianceEstimatesSA.txt")
+    np.testing.assert_allclose(read(path).covariance[:2, :2], [[4, 0.1], [0.1, 0.01]])

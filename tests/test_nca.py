@@ -139,3 +139,9 @@ def test_a_missing_half_life_stops_nothing(tmp_path):
 
 def test_an_unknown_metric_lists_the_valid_ones(tmp_path):
     assert "half_life" in refusal(lambda: study(tmp_path, "nca(y, clearance)").simulate(1))
+
+
+def test_a_subject_spelt_in_two_ways_is_not_split():
+    frame = pd.DataFrame({"id": ["S1", "S1", "s1"], "time": [0, 1, 2], "conc": [0, 4, 2]})
+    with pytest.raises(ctsbayes.StudyError, match="row 3: column 'id' has both 'S1' and 's1'"):
+        ctsbayes.nca(frame)

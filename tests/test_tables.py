@@ -7,7 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from support import load_text
 
+import ctsbayes
 from ctsbayes.data.real import RealData
 from ctsbayes.data.roles import find_roles
 from ctsbayes.data.table import read_table
@@ -50,6 +52,10 @@ def check_plain(table):
         PLAIN.replace("0.5", "\uff10\uff0e\uff15").replace("Time", "Time \uff08h\uff09"),
         PLAIN.replace("1234.5", '"1,234.5"'),
         PLAIN + "Total,3,1233.25\n",
+        PLAIN + ",Mean,616.6\n",
+        PLAIN.replace("Conc\n", "Conc\n-,-,-\n"),
+        PLAIN.replace("ID", "\u201cID\u201d").replace("1234.5", "\u201c1,234.5\u201d"),
+        PLAIN.replace("1234.5", "1\u00a0234.5\u00a0"),
     ],
 )
 def test_the_same_table_in_many_forms(read, content):
@@ -67,6 +73,7 @@ def test_the_same_table_in_many_forms(read, content):
         ("id,y\n1,2,5\n2,3,5\n3,4,5\n", "line 2: this row has 3 cells"),
         ("id,x,y\n1,2,3\n2,3,4\nS3,4\n", "line 4: this row has 2 cells"),
         ('id,y\n1,"2\n2,3\n3,4\n', "line 2: a quotation mark"),
+        ("id,y\n1,30%\n2,45%\n", "line 2: '30%' in column 'y' is ambiguous. For 30%, write 0.3"),
         ("y,y\n1,2\n", "2 columns are named 'y'"),
         ("1,2\n3,4\n", "column names"),
         ("id,y\n", "no rows"),
@@ -148,8 +155,46 @@ def test_crossover_arms_are_sequences(read):
         ("id,time,y\n1,0,1\n1,0,2\n", "line 3: subject '1' has a second row at time 0"),
         ("id,arm,y\n1,a,1\n2,,2\n", "line 3: column 'arm' has no value"),
         ("id,arm,y\n1,a,1\n2,A,2\n", "both 'a' and 'A'"),
+        ("id,arm,y\n1,a,1\n2,a.,2\n", "line 3: column 'arm' has both 'a' and 'a.'"),
+        ("id,arm,y\n1,a,1\n2,\uff41,2\n", "line 3: column 'arm' has both"),
+        ("id,time,y\n1,0,1\n1.0,4,2\n", "both '1' and '1.0'"),
+        ("id,time,y\n07,0,1\n7,4,2\n", "both '07' and '7'"),
+        ("id,y\n1,5 mg\n2,10 mg\n", "'5 mg' in column 'y' is not a plain number"),
     ],
 )
 def test_rows_are_never_merged(read, content, message):
     with pytest.raises(StudyError, match=message):
         RealData(read(content), {}).trials(["y"], {})
+
+
+def test_labels_that_only_look_alike_stay_apart(read):
+    labels = ["A+", "A-", "1.1", "1.10", "11", "-1", "1", "10"]
+    assert read("x,y\n" + "".join(f"{label},1\n" for label in labels)).labels("x").tolist() == labels
+
+
+def test_notes_count_the_arms_and_the_missing_values(read):
+    data = RealData(read("arm,y\nactive,1\nactive,\nactve,3\nplacebo,4\n"), {})
+    data.trials(["y"], {})
+    assert "'active' (2), 'actve' (1) and 'placebo' (1)" in data.notes[0]
+    assert data.notes[1] == "Column 'y' has no value in 1 of 4 rows."
+
+
+def test_periods_are_written_as_whole_numbers():
+    study = ctsbayes.Study(model="y ~ normal(dose, 1)", design={"arms": {"all": {"n": 2, "dose": [1, 2]}}})
+    assert study.simulate()["period"].astype(str).tolist() == ["1", "2", "1", "2"]
+
+
+def test_paths_from_windows_with_spaces_and_accents(tmp_path):
+    folder = tmp_path / "new donn\u00e9es [1]"
+    folder.mkdir()
+    (folder / "two rows.csv").write_bytes(b"WT;a\r\n" + b"70,5;1,5\r\n" * 6)
+    path = f".\\{folder.name}\\two rows.csv"
+    text = f"""
+    parameters:
+      a: from_file("{path}")
+    model: |
+      WT ~ resample("{path}")
+      y = a * WT
+    design: {{arms: {{all: {{n: 2}}}}}}
+    """
+    assert load_text(tmp_path, text).simulate()["y"].tolist() == [105.75, 105.75]

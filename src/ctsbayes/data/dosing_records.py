@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctsbayes.arrays import Flags, Floats, Ints
+from ctsbayes.data.sizes import DOSES
 from ctsbayes.data.table import Table
 from ctsbayes.data.table_cells import Texts
 from ctsbayes.errors import Location, StudyError, listed, quoted
 
 ITEMS = ("AMT", "EVID", "MDV", "CMT", "RATE", "ADDL", "II", "DVID", "YTYPE")
-_MOST_DOSES = 1_000_000
 _AS_RATE = "Give infusions a RATE, which is the amount divided by the duration."
 _UNSUPPORTED = {
     "SS": "Write out the doses that lead to steady state, with ADDL and II.",
@@ -36,33 +36,26 @@ class Doses:
 
 
 def _item(table: Table, name: str) -> Floats:
-    return (
-        np.nan_to_num(table.numbers(name), posinf=np.inf, neginf=-np.inf) if table.find(name) else np.zeros(len(table))
-    )
-
-
-def refuse_rows(table: Table, wrong: Flags, message: str) -> None:
-    for row in np.flatnonzero(wrong)[:1]:
-        raise StudyError(message, table.location(row))
+    return np.nan_to_num(table.numbers(name)) if table.find(name) else np.zeros(len(table))
 
 
 def _refuse_item(table: Table, name: str, rows: Flags, mend: str) -> None:
     if table.find(name):
         present = (table.texts(name) != "") & ((_item(table, name) != 0) if table.is_numeric(name) else True)
-        refuse_rows(table, rows & present, f"this row uses {name}, which a fit does not support. {mend}")
+        table.refuse_rows(rows & present, f"this row uses {name}, which a fit does not support. {mend}")
 
 
 def row_kinds(table: Table) -> tuple[Flags, Flags]:
     """Which rows are doses, and which may hold a sample."""
     amount, event, missing = (_item(table, name) for name in ("AMT", "EVID", "MDV"))
     resets = "EVID 3 and 4 (resets) are not supported. Number the occasions in a 'period' column, each timed from 0."
-    refuse_rows(table, np.isin(event, (3, 4)), resets)
-    refuse_rows(table, ~np.isin(event, (0, 1, 2)), "EVID must be 0 (a sample), 1 (a dose) or 2 (neither). Correct it.")
-    refuse_rows(table, (amount < 0) | np.isinf(amount), "AMT is negative or infinite. Correct it.")
+    table.refuse_rows(np.isin(event, (3, 4)), resets)
+    table.refuse_rows(~np.isin(event, (0, 1, 2)), "EVID must be 0 (a sample), 1 (a dose) or 2 (neither). Correct it.")
+    table.refuse_rows(amount < 0, "AMT is negative. Correct it.")
     if table.find("EVID"):
-        refuse_rows(table, (amount > 0) & (event != 1), "this row has an AMT, but its EVID is not 1. Correct one.")
+        table.refuse_rows((amount > 0) & (event != 1), "this row has an AMT, but its EVID is not 1. Correct one.")
         if not table.find("AMT"):
-            refuse_rows(table, event == 1, "this row is a dose (EVID 1), but there is no column AMT. Add it.")
+            table.refuse_rows(event == 1, "this row is a dose (EVID 1), but there is no column AMT. Add it.")
     return amount > 0, (amount == 0) & (event == 0) & (missing == 0)
 
 
@@ -71,9 +64,7 @@ def check_samples(table: Table, column: str, kept: Flags) -> None:
     values = table.numbers(column)
     if not table.find("EVID") and not table.find("MDV"):
         both = f"this row has both an AMT and a value of {quoted(column)}. Give the dose and the sample a row each."
-        refuse_rows(
-            table, (_item(table, "AMT") > 0) & (np.nan_to_num(values) != 0) & (column == table.find("DV")), both
-        )
+        table.refuse_rows((_item(table, "AMT") > 0) & (np.nan_to_num(values) != 0) & (column == table.find("DV")), both)
     kept = kept & ~np.isnan(values)
     for name in _CENSORING:
         _refuse_item(table, name, kept, f"To leave censored samples out, add '{name} == 0' to --where.")
@@ -117,12 +108,12 @@ def read_doses(table: Table, time: Floats, names: Sequence[str]) -> Doses:
         _refuse_item(table, name, dosed | (name == "SS"), mend)
     for wrong, message in (
         (~(time >= 0), "this dose needs a time of 0 or more. Count time from the first dose."),
-        ((rate < 0) | np.isinf(rate), f"a modelled RATE (-1 or -2) is not supported. {_AS_RATE}"),
+        (rate < 0, f"a modelled RATE (-1 or -2) is not supported. {_AS_RATE}"),
         ((more < 0) | (more != np.round(more)), "ADDL must be a whole number of further doses. Correct it."),
-        ((more > 0) & ~((interval > 0) & np.isfinite(interval)), "ADDL needs II, the time between doses. Add it."),
-        (np.cumsum(dosed * (more + 1)) > _MOST_DOSES, f"there are over {_MOST_DOSES:,} doses. Check ADDL."),
+        ((more > 0) & (interval <= 0), "ADDL needs II, the time between doses. Add it."),
+        (np.cumsum(dosed * (more + 1)) > DOSES, f"there are over {DOSES:,} doses. Check ADDL."),
     ):
-        refuse_rows(table, dosed & wrong, message)
+        table.refuse_rows(dosed & wrong, message)
     written = np.flatnonzero(dosed)
     into, notes = _compartments(table, written, names)
     counts = more[written].astype(np.int64) + 1

@@ -29,4 +29,5 @@ def to_frame(data: Trials, only_kept: bool = False, first_trial: int = 1) -> pd.
         rows &= kept | (not only_kept)
         columns = {k: v if k in data.inputs else np.where(kept, v, np.nan) for k, v in columns.items()}
     named = {f"model_{name}" if name in front | places else name: values for name, values in columns.items()}
-    return pd.DataFrame(front | places | named)[rows].reset_index(drop=True)
+    frame = pd.DataFrame(front | places | named)[rows].reset_index(drop=True)
+    return frame.astype({"period": np.int64}) if "period" in places else frame

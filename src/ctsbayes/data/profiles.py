@@ -49,13 +49,13 @@ def _rows(table: Table, roles: Mapping[str, str], route: str | None, duration: f
     rows = pd.DataFrame({"row": np.arange(len(table))})
     for role in ("subject", "analyte", "specimen", "sequence", "treatment", "occasion", "metabolite"):
         if role in roles:
-            rows[role] = table.texts(roles[role])
+            rows[role] = (table.texts if role == "metabolite" else table.labels)(roles[role])
     rows = rows.assign(**{role: read.labels(table, roles[role]) for role in ("period", "day") if role in roles})
     rows = rows.assign(**{role: read.doses(table, roles[role]) for role in ("dose", "amt") if role in roles})
     rows["duration"] = np.nan if duration is None else float(duration)
     if duration is None and "duration" in roles:
         rows["duration"] = read.times(table, roles["duration"])[0]
-        read.refuse(table, roles["duration"], (rows["duration"] < 0).to_numpy(), "is negative. Write a duration.")
+        table.refuse_cells(roles["duration"], (rows["duration"] < 0).to_numpy(), "is negative. Write a duration.")
     elif duration is None and "rate" in roles and "amt" in roles:
         rate = table.numbers(roles["rate"])
         rows["duration"] = rows["amt"] / np.where(rate > 0, rate, np.nan)
@@ -179,7 +179,7 @@ def read_profiles(
     for role in ("subject", "time", "period", "day", "analyte"):
         if role in rows and (rows[role].notna() & (rows[role] != ""))[kept].any() | (role in ("subject", "time")):
             blank = (rows[role].isna() | rows[role].isin(["", np.inf, -np.inf])).to_numpy()
-            read.refuse(table, roles[role], kept & blank, f"leaves a sample with no {role}. Fill it in.")
+            table.refuse_cells(roles[role], kept & blank, f"leaves a sample with no {role}. Fill it in.")
     if negative := int(np.sum(kept & (rows["conc"] < 0))):
         warnings.append(f"Negative concentrations were taken to be below the limit: {negative:,}.")
     if dosed.any():

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -71,10 +72,10 @@ def profile_roles(table: Table, given: Mapping[str, str]) -> dict[str, str]:
 
 def labels(table: Table, column: str) -> Floats | Texts:
     """Numbers if the column holds nothing else, or else its texts."""
-    try:
-        return table.numbers(column) if table.is_numeric(column) else table.texts(column)
-    except StudyError:
-        return table.texts(column)
+    if table.is_numeric(column):
+        with suppress(StudyError):
+            return table.numbers(column)
+    return table.labels(column)
 
 
 def doses(table: Table, column: str) -> Floats:
@@ -82,17 +83,8 @@ def doses(table: Table, column: str) -> Floats:
     active = ~matching(table.texts(column), "placebo")
     values = np.zeros(len(table))
     values[active] = table.select(active).numbers(column)
-    refuse(table, column, (values < 0) | np.isinf(values), "is not a dose. Write an amount of 0 or more.")
+    table.refuse_cells(column, values < 0, "is not a dose. Write an amount of 0 or more.")
     return values
-
-
-def refuse(table: Table, column: str, wrong: Flags, why: str) -> None:
-    if wrong.any():
-        row = int(wrong.argmax())
-        cell = table.texts(column)[row]
-        raise StudyError(
-            f"{quoted(cell) if cell else 'the empty cell'} in column {quoted(column)} {why}", table.location(row)
-        )
 
 
 def times(table: Table, column: str) -> tuple[Floats, str | None]:
@@ -117,7 +109,6 @@ def concentrations(table: Table, roles: Mapping[str, str], lloq: float | None) -
     written = ~below & ~matching(texts, _NOT_TAKEN)
     values = np.full(len(table), np.nan)
     values[written] = table.select(written).numbers(column)
-    refuse(table, column, np.isinf(values), "is not a concentration. Write a number, BLQ, or NA if it is missing.")
     if "result_text" in roles:
         below |= matching(table.texts(roles["result_text"]), _BELOW)
     if "blq" in roles:
@@ -136,6 +127,8 @@ def routes(table: Table, column: str) -> Texts:
         "iv": r"(i\.?v\.?|intrava?[a-z]+ous|intravascular)(\W.*)?",
         "": "",
     }
-    refuse(table, column, matching(texts, r"[\d.]+"), "is a code. Write oral, iv-bolus or iv-infusion, or use --route.")
+    table.refuse_cells(
+        column, matching(texts, r"[\d.]+"), "is a code. Write oral, iv-bolus or iv-infusion, or use --route."
+    )
     found: Texts = np.select([matching(texts, one) for one in patterns.values()], list(patterns), "oral").astype(object)
     return found

@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ctsbayes.arrays import Flags
-from ctsbayes.data.profiles_columns import refuse
+from ctsbayes.data.sizes import DOSES
 from ctsbayes.data.table import Table
 from ctsbayes.errors import StudyError
-
-_MOST_DOSES = 5_000_000
 
 
 def dose_records(table: Table, roles: Mapping[str, str], rows: pd.DataFrame) -> Flags:
@@ -31,15 +29,18 @@ def _with_additional(table: Table, roles: Mapping[str, str], doses: pd.DataFrame
         return doses
     extra = np.nan_to_num(table.numbers(roles["addl"]))
     gap = np.nan_to_num(table.numbers(roles["ii"])) if "ii" in roles else np.zeros(len(table))
-    wrong = (extra < 0) | (extra != np.floor(extra)) | ((extra > 0) & (gap <= 0)) | (extra.cumsum() > _MOST_DOSES)
-    refuse(table, roles["addl"], wrong, "must be a whole number of further doses, with a positive II beside it.")
+    wrong = (extra < 0) | (extra != np.floor(extra)) | ((extra > 0) & (gap <= 0))
+    table.refuse_cells(
+        roles["addl"], np.minimum(extra, DOSES + 1).cumsum() > DOSES, f"makes over {DOSES:,} doses. Check it."
+    )
+    table.refuse_cells(roles["addl"], wrong, "must be a whole number of further doses, with a positive II beside it.")
     doses = doses.loc[doses.index.repeat(extra[doses["row"]].astype(int) + 1)]
     return doses.assign(time=doses["time"] + doses.groupby("row").cumcount().to_numpy() * gap[doses["row"]])
 
 
 def after_doses(table: Table, roles: Mapping[str, str], rows: pd.DataFrame, dosed: Flags, kept: Flags) -> pd.DataFrame:
     """The `kept` samples, by dose. One at a dose's time ends the earlier profile, and is the later one's pre-dose."""
-    refuse(table, roles["time"], dosed & rows["time"].isna().to_numpy(), "is the time of a dose. Fill it in.")
+    table.refuse_cells(roles["time"], dosed & rows["time"].isna().to_numpy(), "is the time of a dose. Fill it in.")
     resets = np.isin(table.numbers(roles["evid"]), (3, 4)) if "evid" in roles else np.zeros(len(rows), dtype=bool)
     rows = rows.assign(reset=pd.Series(resets).groupby(rows["subject"]).cumsum())
     clock = [key for key in ("subject", "period", "reset") if key in rows]

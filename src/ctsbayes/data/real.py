@@ -7,12 +7,11 @@ import pandas as pd
 
 from ctsbayes.arrays import Flags, Floats, Ints, Values
 from ctsbayes.data.roles import USUAL_NAMES, find_roles
+from ctsbayes.data.sizes import PADDED_VALUES
 from ctsbayes.data.table import Table
-from ctsbayes.data.table_cells import is_number
+from ctsbayes.data.table_cells import is_number, is_quantity
 from ctsbayes.data.trials import Trials
-from ctsbayes.errors import Location, StudyError, quoted
-
-PADDED_VALUES = 50_000_000  # Trials times subjects times periods times visits.
+from ctsbayes.errors import Location, StudyError, listed, quoted
 
 _SPARSEST_SCHEDULE = 4  # Times are shared visits if they number at most this many times the longest record.
 _YES = frozenset({"yes", "y", "true"})
@@ -105,7 +104,9 @@ class RealData:
         for name in dict.fromkeys(wanted):
             if name in variables:
                 values = np.full(shape, np.nan)
-                values[index] = self._values(variables[name])
+                values[index] = found = self._values(variables[name])
+                if missing := np.isnan(found).sum():
+                    self.note(f"Column {quoted(variables[name])} has no value in {missing:,} of {len(found):,} rows.")
                 columns[name] = _collapse(values, present)
         return Trials(shape[0], self.arms, arm, columns, settings, None if present.all() else present)
 
@@ -113,28 +114,15 @@ class RealData:
         return self.table.is_numeric(column) and all(map(is_number, set(self.table.texts(column)) - {""}))
 
     def _require(self, column: str) -> None:
-        empty = np.flatnonzero(self.table.texts(column) == "")
-        if empty.size:
-            raise StudyError(
-                f"column {quoted(column)} has no value here, so the row cannot be placed. Fill it in, or remove it.",
-                self.table.location(int(empty[0])),
-            )
+        problem = f"column {quoted(column)} has no value here, so the row cannot be placed."
+        self.table.refuse_rows(self.table.texts(column) == "", f"{problem} Fill it in, or remove it.")
 
     def _labels(self, column: str | None) -> tuple[Ints, tuple[str, ...]]:
         """Each row's label as an index, and the labels in order of first appearance."""
         if column is None:
             return np.zeros(len(self.table), np.int64), ("all",)
         self._require(column)
-        codes, labels = pd.factorize(self.table.texts(column))
-        spellings: dict[str, str] = {}
-        for code, label in enumerate(labels):
-            other = spellings.setdefault(" ".join(label.casefold().split()), label)
-            if other != label:
-                raise StudyError(
-                    f"column {quoted(column)} has both {quoted(other)} and {quoted(label)}. Spell them alike if they "
-                    "are the same, or rename one.",
-                    self.table.location(int(np.argmax(codes == code))),
-                )
+        codes, labels = pd.factorize(self.table.labels(column))
         return codes.astype(np.int64), tuple(labels)
 
     def _periods(self) -> Ints:
@@ -168,7 +156,13 @@ class RealData:
                 "a crossover, add a period column.",
                 self.table.location(row),
             )
-        self._notes.append(f"The arms come from column {quoted(column)}." if column else "All rows are in one arm.")
+        counts = np.bincount(arm[_firsts(self._subject)])
+        each = listed(f"{quoted(name, 25)} ({count:,})" for name, count in zip(arms, counts, strict=True))
+        self._notes.append(
+            f"The arms come from column {quoted(column)}. Their subjects: {each}."
+            if column
+            else "All rows are in one arm."
+        )
         return arm, arms
 
     def _slots(self) -> tuple[Ints, Ints]:
@@ -214,7 +208,8 @@ class RealData:
         codes, spelled = pd.factorize(self.table.texts(column))
         words = {text.casefold(): text for text in spelled if text}
         levels = sorted(words, key=lambda word: ((word in _YES) - (word in _NO), word))
-        if len(levels) == 2 and not any(map(is_number, levels)) and not (set(levels) <= _YES or set(levels) <= _NO):
+        amounts = any(is_number(level) or is_quantity(level) for level in levels[:2])
+        if len(levels) == 2 and not amounts and not (set(levels) <= _YES or set(levels) <= _NO):
             coding = {levels[0]: 0, levels[1]: 1}
         elif levels and set(levels) <= _YES | _NO:
             coding = {level: int(level in _YES) for level in levels}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from ctsbayes.data.table import Table, folded, split_unit
-from ctsbayes.data.table_layout import UNIT
+from ctsbayes.data.table_cells import UNIT
 from ctsbayes.errors import Location, StudyError, listed, quoted
 
 # Each role's usual names, in ranks. A later rank counts only if no column has a name of an earlier one.

@@ -3,21 +3,22 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ctsbayes.arrays import Flags, Floats, Ints
+from ctsbayes.data.sizes import TABLE_BYTES
 from ctsbayes.data.table_binary import frame_grid, sas_grid, workbook_grid
-from ctsbayes.data.table_cells import Column, Texts, is_missing, plain, read_columns
+from ctsbayes.data.table_cells import Column, Texts, is_missing, is_quantity, plain, read_columns
 from ctsbayes.data.table_layout import Grid
 from ctsbayes.data.table_text import text_grid
 from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
 from ctsbayes.files import decode, read_bytes
 
-TABLE_BYTES = 200_000_000
-
+_QUOTES = "\"'\u2018\u2019\u201c\u201d"
 _WITH_UNIT = re.compile(r"([^(\[]+?)\s*(?:\((.*)\)|\[(.*)\])")
 
 
@@ -33,6 +34,13 @@ def folded(name: str) -> str:
     return re.sub(r"[\s._-]+", "_", plain(name).strip().casefold())
 
 
+def _spelling(label: str) -> str:
+    """What is left of a label without the differences that typing and spreadsheets bring in."""
+    key = " ".join(plain(label).casefold().split()).strip(_QUOTES).rstrip(".,;:*")
+    whole = re.fullmatch(r"(\d+)(?:[.,]0+)?", key)
+    return whole[1].lstrip("0") or "0" if whole else key or label
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Named columns that remember where each row was written. Methods return copies."""
@@ -42,8 +50,9 @@ class Table:
     _columns: Mapping[str, Column] = field(repr=False)
     _lines: Ints = field(repr=False)
     _has_lines: bool = True
+    row_names: tuple[str, ...] = ()  # An unnamed first column, of the whole table.
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(self._columns)
 
@@ -77,18 +86,22 @@ class Table:
         return found
 
     def numbers(self, column: str) -> Floats:
-        """The values, with NaN for missing ones. Text is an error."""
+        """The values, with NaN for missing ones. Text is an error, and so is infinity."""
         cells = self._columns[self.column(column)]
-        wrong = np.flatnonzero(np.isnan(cells.values) & (cells.texts != ""))
-        if wrong.size:
-            row = int(wrong[0])
-            why = (
-                "is ambiguous: its mark could separate decimals or thousands. Use one decimal mark throughout, and no "
-                "thousands separator, as in 1234.5."
-                if cells.unclear[row]
-                else "is not a number. Write a plain number, or NA if it is missing."
-            )
-            raise StudyError(f"{quoted(cells.texts[row])} in column {quoted(column)} {why}", self.location(row))
+        wrong = np.isnan(cells.values) & (cells.texts != "")
+        if wrong.any():
+            if cells.unclear[row := wrong.argmax()]:
+                why = (
+                    "is ambiguous: its mark could separate decimals or thousands. Use one decimal mark throughout, and "
+                    "no thousands separator, as in 1234.5."
+                )
+            elif not is_quantity(cells.texts[row]):
+                why = "is not a number. Write a plain number, or NA if it is missing."
+            elif plain(cells.texts[row]).endswith("%"):
+                why = "is ambiguous. For 30%, write 0.3 if the column is a fraction, or 30 if it is in per cent."
+            else:
+                why = "is not a plain number. Write the unit in the column's name, as in 'Dose (mg)'."
+            self.refuse_cells(column, wrong, why)
         return cells.values.copy()
 
     def is_numeric(self, column: str) -> bool:
@@ -100,6 +113,33 @@ class Table:
     def texts(self, column: str) -> Texts:
         """The cells as written, with '' for missing ones."""
         return self._columns[self.column(column)].texts.copy()
+
+    def labels(self, column: str) -> Texts:
+        """As `texts`, for cells that sort the rows into groups. Two that are spelt nearly alike are an error."""
+        texts = self.texts(column)
+        spellings: dict[str, str] = {}
+        for label in pd.unique(texts):
+            other = spellings.setdefault(_spelling(label), label)
+            if other != label:
+                raise StudyError(
+                    f"column {quoted(column)} has both {quoted(other)} and {quoted(label)}. Spell them alike if they "
+                    "are the same, or rename one.",
+                    self.location(int(np.argmax(texts == label))),
+                )
+        return texts
+
+    def refuse_rows(self, wrong: Flags, message: str) -> None:
+        """Stop at the first of these rows, if there is one."""
+        if wrong.any():
+            raise StudyError(message, self.location(int(wrong.argmax())))
+
+    def refuse_cells(self, column: str, wrong: Flags, predicate: str) -> None:
+        """As `refuse_rows`, with a message that starts with the cell and its column."""
+        if wrong.any():
+            cell = self.texts(column)[wrong.argmax()]
+            self.refuse_rows(
+                wrong, f"{quoted(cell) if cell else 'the empty cell'} in column {quoted(column)} {predicate}"
+            )
 
     def unit(self, column: str) -> str | None:
         return self._columns[self.column(column)].unit
@@ -138,4 +178,11 @@ def read_table(source: Path | pd.DataFrame, at: Location | None = None) -> Table
     units = [split_unit(name)[1] or unit for name, unit in zip(grid.names, below, strict=True)]
     columns, notes = read_columns(grid.columns, units)
     named = dict(zip(grid.names, columns, strict=True))
-    return Table(grid.source, (*grid.notes, *notes), named, np.array(grid.lines, dtype=np.int64), has_lines)
+    return Table(
+        grid.source,
+        (*grid.notes, *notes),
+        named,
+        np.array(grid.lines, dtype=np.int64),
+        has_lines,
+        tuple(grid.row_names),
+    )

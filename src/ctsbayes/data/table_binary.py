@@ -10,12 +10,15 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from ctsbayes.data import sizes
 from ctsbayes.data.table_cells import is_number
-from ctsbayes.data.table_layout import Grid, Row, check_names, check_size, lay_out
+from ctsbayes.data.table_layout import Grid, Row, check_names, lay_out
 from ctsbayes.errors import Location, StudyError, listed, quoted
 from ctsbayes.files import decode, tidy
 
-UNPACKED_BYTES = 500_000_000
+_SHEET_ROWS = 1_048_576  # Excel's own limit.
+_PACKING, _SMALL_BYTES = 100, 5_000_000  # Real sheets pack some tenfold. Any ratio is harmless in a small one.
+_SAS_RECORD = 80
 _SAS_ZERO = 16.0**-65  # What pandas makes of a zero in IBM floating point.
 
 
@@ -42,8 +45,14 @@ def _text(value: object, source: str) -> str:
     return (decode(value, source) if isinstance(value, bytes) else tidy(str(value))).strip()
 
 
+def _check_shape(rows: int, columns: int, source: str) -> None:
+    sizes.check_size(rows, sizes.ROWS, "rows", source)
+    sizes.check_size(columns, sizes.COLUMNS, "columns", source)
+    sizes.check_size(rows * columns, sizes.CELLS, "cells", source)
+
+
 def frame_grid(frame: pd.DataFrame, source: str) -> Grid:
-    check_size(frame.size, source)
+    _check_shape(*frame.shape, source)
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     names = [str(name).strip() for name in frame.columns]
@@ -55,25 +64,52 @@ def frame_grid(frame: pd.DataFrame, source: str) -> Grid:
 def sas_grid(raw: bytes, form: Literal["xport", "sas7bdat"], source: str) -> Grid:
     if raw.count(b"HEADER RECORD*******MEMBER") > 1:
         raise StudyError("this SAS file holds several data sets. Export the one you want alone.", Location(source))
+    if form == "xport" and len(raw) % _SAS_RECORD:
+        raise StudyError("this SAS file is cut short or damaged. Copy it again, as a binary file.", Location(source))
     with _reading("a SAS data set (version 5 transport, or sas7bdat)", source):
-        frame = pd.read_sas(io.BytesIO(raw), format=form)
+        reader: Any = pd.read_sas(io.BytesIO(raw), format=form, iterator=True)
+        _check_shape(reader.nobs if form == "xport" else reader.row_count, len(reader.columns), source)
+        frame = reader.read()
     return frame_grid(frame.replace(_SAS_ZERO, 0.0), source)
 
 
-def _sheet_rows(sheet: Any, formulas: Any, source: str) -> list[Row]:
-    """A formula that was never calculated stays as text, so that it is not taken for a missing value."""
-    rows, size = [], 0
-    sheet.reset_dimensions()
+def _check_packing(raw: bytes, source: str) -> None:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        unpacked = sum(entry.file_size for entry in archive.infolist())
+    if unpacked > min(sizes.TABLE_BYTES, max(_SMALL_BYTES, _PACKING * len(raw))):
+        raise StudyError(
+            f"the workbook unpacks to {unpacked / 1e6:,.0f} MB. The limit is {sizes.TABLE_BYTES / 1e6:g} MB, or "
+            f"{_PACKING} times its own size. Save its data as CSV.",
+            Location(source),
+        )
+
+
+def _sheet_rows(sheet: Any, formulas: Any, source: str) -> tuple[list[Row], int]:
+    """The rows that hold anything, and how many cells were visited to find them.
+
+    A formula that was never calculated stays as text, so that it is not taken for a missing value.
+    """
+    filled: dict[int, dict[int, str]] = {}
+    visited = 0
+    sheet.reset_dimensions()  # The size that a sheet declares is often wrong.
     formulas.reset_dimensions()
     for line, (cells, written) in enumerate(zip(sheet.iter_rows(), formulas.values, strict=False), 1):
-        size += max(1, len(cells))
-        check_size(size, source)
-        values = (w if c.value is None and c.data_type == "n" else c.value for c, w in zip(cells, written, strict=True))
-        rows.append(Row(line, [_text(value, source) for value in values]))
-    rows = [row for row in rows if any(row.cells)]
-    width = max((len(row.cells) for row in rows), default=0)
-    check_size(width * len(rows), source)
-    return [Row(line, cells + [""] * (width - len(cells))) for line, cells, _ in rows]
+        visited += max(1, len(cells))
+        sizes.check_size(line, _SHEET_ROWS, "rows in a sheet", source)
+        sizes.check_size(visited, sizes.CELLS, "cells, counting empty ones that are formatted", source)
+        texts = {
+            index: _text(
+                own if cells[index].value is None and cells[index].data_type == "n" else cells[index].value, source
+            )
+            for index, own in enumerate(written)
+            if own is not None
+        }
+        if any(texts.values()):
+            filled[line] = texts
+    width = max((max(texts) + 1 for texts in filled.values()), default=0)
+    _check_shape(len(filled), width, source)
+    rows = [Row(line, [texts.get(index, "") for index in range(width)]) for line, texts in filled.items()]
+    return rows, max(visited, width * len(rows))
 
 
 def _holds_data(rows: list[Row]) -> bool:
@@ -85,13 +121,12 @@ def workbook_grid(raw: bytes, source: str) -> Grid:
     import openpyxl
 
     with _reading("an Excel workbook (.xlsx)", source):
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > UNPACKED_BYTES:
-                limit = f"{UNPACKED_BYTES / 1e6:g} MB"
-                raise StudyError(f"the workbook unpacks to over {limit}. Save its data as CSV.", Location(source))
+        _check_packing(raw, source)
         book, written = (openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=d) for d in (True, False))
-        visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        sheets = {sheet.title: _sheet_rows(sheet, written[sheet.title], source) for sheet in visible}
+        sheets, total = {}, 0
+        for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
+            sheets[sheet.title], cells = _sheet_rows(sheet, written[sheet.title], source)
+            sizes.check_size(total := total + cells, sizes.CELLS, "cells", source)
     chosen = [name for name, rows in sheets.items() if _holds_data(rows)] or [name for name in sheets if sheets[name]]
     if len(chosen) > 1:
         raise StudyError(

@@ -1,4 +1,4 @@
-"""Cells as numbers: missing values, decimal marks and thousands separators."""
+"""Cells as numbers: missing values, units, decimal marks and thousands separators."""
 
 import re
 from collections.abc import Sequence
@@ -13,6 +13,11 @@ from ctsbayes.arrays import Flags, Floats
 Texts = NDArray[np.object_]
 
 MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
+_UNIT_WORD = (
+    r"(?:[kmunpdc\u00b5\u03bc]?(?:g|l|m|mol|iu|u|s)|mcg|h|hrs?|hours?|min(?:ute)?s?|d|days?|wks?|weeks?|months?"
+    r"|y|yrs?|years?|mmhg|bpm|lbs?|points?|units?|%|1)(?:\^?-?[23\u00b2\u00b3]|\^?-1)?"
+)
+UNIT = re.compile(rf"{_UNIT_WORD}(?:[ */.\u00b7_]{_UNIT_WORD})*", re.IGNORECASE)
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _ASCII = _FULL_WIDTH | dict.fromkeys(map(ord, "\u2212\u2013\u2010\u2011"), ord("-"))
 
@@ -29,6 +34,12 @@ _AS_POINT, _AS_COMMA = str.maketrans("", "", ", '\u2019"), str.maketrans(",", ".
 def plain(text: str) -> str:
     """With ASCII in place of typographic minus signs and full-width characters."""
     return text if text.isascii() else text.translate(_ASCII)
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether it is a number with a unit or a per cent sign, as in '10 mg' or '30%'."""
+    match = re.fullmatch(r"([-+\d.,]+) ?(\D.*)", plain(cell))
+    return bool(match and is_number(match[1]) and UNIT.fullmatch(match[2]))
 
 
 def is_missing(cell: str) -> bool:
@@ -59,7 +70,7 @@ class _Readings:
 
     def __init__(self, cells: Sequence[str]) -> None:
         self.codes, distinct = pd.factorize(np.array(cells, dtype=object))
-        texts = ["" if cell.lower() in MISSING else cell for cell in distinct]
+        texts = ["" if is_missing(cell) else cell for cell in distinct]
         self.texts = np.array(texts, dtype=object)
         texts = [plain(text) for text in texts]
         self.point = self._read(texts, _POINT, _AS_POINT)

@@ -6,17 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ctsbayes.data.table_cells import is_missing, is_number
+from ctsbayes.data import sizes
+from ctsbayes.data.table_cells import UNIT, is_missing, is_number
 from ctsbayes.errors import Location, StudyError, listed, quoted
 
 SAMPLE_ROWS = 300  # The layout is judged from this many rows.
-TABLE_CELLS = 20_000_000
 
-_UNIT_WORD = (
-    r"(?:[kmunpdc\u00b5\u03bc]?(?:g|l|m|mol|iu|u|s)|mcg|h|hrs?|hours?|min(?:ute)?s?|d|days?|wks?|weeks?|months?"
-    r"|y|yrs?|years?|mmhg|bpm|lbs?|points?|units?|%|1)(?:\^?-?[23\u00b2\u00b3]|\^?-1)?"
-)
-UNIT = re.compile(rf"{_UNIT_WORD}(?:[ */.\u00b7_]{_UNIT_WORD})*", re.IGNORECASE)
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
 _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|(geo(metric)?\.? ?)?mean|average|median|sd|se|cv ?%?|min|max|n|count):?", re.IGNORECASE
@@ -39,11 +34,7 @@ class Grid:
     lines: list[int]
     units: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-
-
-def check_size(cells: int, source: str) -> None:
-    if cells > TABLE_CELLS:
-        raise StudyError(f"the table has over {TABLE_CELLS:,} cells. Remove unused columns or rows.", Location(source))
+    row_names: Sequence[str] = ()  # The cells of an unnamed first column.
 
 
 def skipped(what: str, lines: Sequence[int]) -> list[str]:
@@ -61,7 +52,7 @@ def _wordy(row: Row) -> bool:
 def _is_units(row: Row) -> bool:
     cells = [c for i, c in enumerate(row.cells) if not is_missing(c) and c != "-" and (i or c.lower() != "units")]
     known = sum(bool(_BRACKETED.fullmatch(cell) or UNIT.fullmatch(cell)) for cell in cells)
-    return _wordy(row) and known > 0 and 2 * known > len(cells)
+    return _wordy(row) and (2 * known > len(cells) if cells else "-" in row.cells)
 
 
 def _header_index(rows: Sequence[Row]) -> int:
@@ -93,9 +84,11 @@ def _footer_start(body: Sequence[Row], width: int) -> int:
         apart = row.line > body[end - 2].line + 1
         lone = len(cells) == 1 and width > 1 and (apart or " " in cells[0] or len(row.cells) < width)
         prose = len(row.cells) != width and (_wordy(row) or apart) and not is_number(cells[0])
-        summary = _SUMMARY.fullmatch(row.cells[0]) and not any(
-            _SUMMARY.fullmatch(other.cells[0]) for other in body[: max(1, min(end // 2, SAMPLE_ROWS))]
+        place = row.cells.index(cells[0])
+        above = (
+            cell for other in body[: max(1, min(end // 2, SAMPLE_ROWS))] for cell in other.cells[place : place + 1]
         )
+        summary = _SUMMARY.fullmatch(cells[0]) and not any(map(_SUMMARY.fullmatch, above))
         if is_number(cells[0]) or not (lone or summary or (prose and (apart or len(row.cells) < width - 1))):
             break
         end -= 1
@@ -128,6 +121,7 @@ def lay_out(rows: Sequence[Row], source: str) -> Grid:
         )
     notes = skipped("text above the header", [row.line for row in rows[:start]])
     names = header.cells[: max(i for i, cell in enumerate(header.cells, 1) if cell)]
+    sizes.check_size(len(names), sizes.COLUMNS, "columns", source)
     notes += skipped("repeats of the header", [row.line for row in body if row.cells == header.cells])
     body = [row for row in body if row.cells != header.cells]
     units: list[str] = []
@@ -152,12 +146,14 @@ def lay_out(rows: Sequence[Row], source: str) -> Grid:
             grid.columns.append(cells)
             grid.units.append(units[index] if index < len(units) else "")
         elif any(cells):
+            grid.row_names = grid.row_names if index else cells
             notes.append(f"Skipped column {index + 1}, which has no name.")
     check_names(grid.names, Location(source, header.line))
     return grid
 
 
 def check_names(names: Sequence[str], at: Location) -> None:
+    sizes.check_size(max(map(len, names), default=0), sizes.NAME_LENGTH, "characters in a column's name", at.source)
     for name, count in Counter(names).items():
         if count > 1:
             raise StudyError(f"{count} columns are named {quoted(name)}. Rename or remove all but one.", at)

@@ -6,14 +6,16 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
+from ctsbayes.data import sizes
 from ctsbayes.data.table_cells import is_number
-from ctsbayes.data.table_layout import SAMPLE_ROWS, Grid, Row, check_size, lay_out, skipped
+from ctsbayes.data.table_layout import SAMPLE_ROWS, Grid, Row, lay_out, skipped
 from ctsbayes.errors import Location, StudyError
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 _COMMENT = re.compile(r'\s*(?:"?#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)|//|TABLE NO\.)')
 _RULE = re.compile(r"[\s|:+]*[-=]{3}[-=\s|:+]*")
 _LIKE_THOUSANDS = re.compile(r"(?<![\w.,])[1-9]\d{0,2}\.\d{3}(?![\w.,])")
+_CURLY_QUOTES = str.maketrans("\u201c\u201d\u201e", '"""')
 _NONE = "\0"  # The separator of a table with one column. Decoded text never holds it.
 
 Line = tuple[int, str]
@@ -55,6 +57,7 @@ def _agreement(lines: Sequence[Line], separator: str) -> tuple[int, int]:
 def _separator(lines: Sequence[Line]) -> str:
     """The one that splits the most rows alike. Ties go to the one that is rarer inside values."""
     sample = [line for line in lines[: 10 * SAMPLE_ROWS] if line[1].strip()][:SAMPLE_ROWS]
+    sample = sample[: max(10, sizes.LINE_LENGTH // max((len(text) for _, text in sample), default=1))]
     single = all(is_number(text.strip()) or not re.search("[,;|\t ]", text.strip()) for _, text in sample[1:])
     if single and len(sample) > 1 and not re.search("[,;|\t]", sample[0][1]):
         return _NONE
@@ -79,15 +82,25 @@ def _commented_header(comments: Sequence[Line], rows: Sequence[Row], separator: 
     return None
 
 
+def _lines(text: str, source: str) -> list[Line]:
+    """Curly quotes stand for straight ones in a file that has no others, as a word processor leaves it."""
+    sizes.check_size(text.count("\n"), sizes.ROWS, "rows", source)
+    sizes.check_size(max(map(text.count, ",;\t|")), sizes.CELLS, "cells", source)
+    lines = (text if '"' in text or text.isascii() else text.translate(_CURLY_QUOTES)).split("\n")
+    sizes.check_size(max(map(len, lines)), sizes.LINE_LENGTH, "characters in a line", source)
+    return list(enumerate(lines, 1))
+
+
 def text_grid(text: str, source: str) -> Grid:
-    check_size(max(map(text.count, ",;\t|\n")), source)
-    lines = list(enumerate(text.split("\n"), 1))
+    lines = _lines(text, source)
     declared = _DECLARED.fullmatch(lines[0][1])
     comments: list[Line] = []
     kept: list[Line] = []
     for line in lines[1:] if declared else lines:
         (comments if _COMMENT.match(line[1]) or _RULE.fullmatch(line[1]) else kept).append(line)
     separator = declared[1] if declared and declared[1] != '"' else _separator(kept)
+    if separator == " ":
+        sizes.check_size(sum(len(text.split()) for _, text in kept), sizes.CELLS, "cells", source)
     rows = list(_split(kept, separator, source))
     header = _commented_header(comments, rows, separator)
     grid = lay_out([header, *rows] if header else rows, source)

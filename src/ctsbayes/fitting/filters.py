@@ -10,7 +10,7 @@ from ctsbayes.language.parser import parse
 from ctsbayes.language.tree import Call, Name, Node, Text, names_in
 
 
-def matching(table: Table, condition: str) -> Flags:
+def meeting(table: Table, condition: str) -> Flags:
     """Where the condition is known to hold. A column of text can be compared with text in quotes."""
     at, values = Location("--where"), dict[str, Value]()
 

@@ -1,7 +1,7 @@
 """What the readers share: an opened file, a format's registration, and rows of numbers."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,14 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from ctsbayes.arrays import Floats
+from ctsbayes.data import sizes
 from ctsbayes.data.table import Table, read_table
+from ctsbayes.data.table_cells import plain
 from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.files import decode, read_bytes
 from ctsbayes.priors.evidence import Evidence
 
-EVIDENCE_BYTES = 1_000_000_000
 # A matrix and the standard errors from the same run agree far better than this.
 SE_TOLERANCE = 0.005
+
+PADDING = ' ,;\t"'  # All that a spreadsheet writes for empty cells.
 
 _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"HEADER RECORD*******")
 _FORTRAN_EXPONENT = re.compile(r"(?<=\d)[dD]?(?=[+-]\d+$)")
@@ -32,7 +35,7 @@ class Source:
 
     @cached_property
     def raw(self) -> bytes:
-        return read_bytes(self.path, EVIDENCE_BYTES, self.at)
+        return read_bytes(self.path, sizes.EVIDENCE_BYTES, self.at)
 
     @cached_property
     def text(self) -> str:
@@ -45,14 +48,14 @@ class Source:
     def table(self) -> Table:
         return read_table(self.path, self.at)
 
-    @cached_property
-    def row_names(self) -> list[str]:
-        """The cells of an unnamed first column, which `table` skips. Empty if there is none."""
-        header, *lines = [line for line in self.text.split("\n") if line.strip(" ,;\t")] or [""]
-        start = re.match(r'(?:"")?([,;\t])', header)
-        if start is None or len(lines) != len(self.table):
-            return []
-        return [line.split('"')[1] if line.startswith('"') else line.split(start[1])[0].strip() for line in lines]
+    def lines(self) -> Iterator[tuple[int, str]]:
+        """Each line, with its number."""
+        self.check_size(self.text.count("\n"), sizes.ROWS, "rows")
+        self.check_size(max(map(self.text.count, ",;\t")), sizes.EVIDENCE_VALUES, "values")
+        return enumerate(self.text.split("\n"), 1)
+
+    def check_size(self, count: int, most: int, what: str) -> None:
+        sizes.check_size(count, most, what, str(self.path))
 
     def other(self, path: Path) -> "Source":
         return Source(path, self.step, self.at)
@@ -67,7 +70,7 @@ class Source:
             Location(str(self.path), line),
         )
 
-    def numbers(self, cells: Sequence[str], count: int, line: int) -> list[float]:
+    def numbers(self, cells: Sequence[str], count: int, line: int) -> Floats:
         """One row. Fortran writes 1.0E-100 as 1.0-100."""
         if len(cells) != count:
             raise self.damaged(line, f"this row has {len(cells)} values in place of {count}")
@@ -77,10 +80,10 @@ class Source:
                 row.append(float(cell))
             except ValueError:
                 try:
-                    row.append(float(_FORTRAN_EXPONENT.sub("e", cell)))
+                    row.append(float(_FORTRAN_EXPONENT.sub("e", plain(cell))))
                 except ValueError:
                     raise self.damaged(line, f"{quoted(cell)} is not a number") from None
-        return row
+        return np.array(row)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +102,16 @@ class Format:
     recognises: Callable[[Source], bool]
     read: Callable[[Source], Reading]
     has_steps: bool = False
+
+
+def split_row(text: str) -> list[str]:
+    """The cells of a row that a spreadsheet may have saved again, with its own separator, quotes and padding.
+
+    The programs write no thousands separators, so a comma inside a cell is a decimal mark.
+    """
+    separator = next((mark for mark in ";\t," if mark in text), None)
+    text = text.replace('"', "").rstrip(PADDING)
+    return [cell.strip() for cell in (text if separator == "," else text.replace(",", ".")).split(separator)]
 
 
 def medians(draws: Floats) -> Floats:

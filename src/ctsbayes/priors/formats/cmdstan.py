@@ -5,12 +5,13 @@ import re
 import numpy as np
 
 from ctsbayes.arrays import Floats
+from ctsbayes.data.sizes import PARAMETERS
 from ctsbayes.errors import quoted
 from ctsbayes.priors.evidence import Evidence
-from ctsbayes.priors.formats.base import Format, Reading, Source, medians
+from ctsbayes.priors.formats.base import PADDING, Format, Reading, Source, medians, split_row
 from ctsbayes.priors.formats.chains import divergences
 
-_SETTING = re.compile(r"#\s*(\w+)\s*=\s*([^\s,]*)")
+_SETTING = re.compile(r'"?#\s*(\w+)\s*=\s*([^\s,;"]*)')
 _APPROXIMATIONS = ("variational", "pathfinder", "laplace")
 
 
@@ -18,24 +19,27 @@ def _parse(source: Source) -> tuple[dict[str, str], list[str], Floats, int]:
     """The settings, the header, the rows, and how many of them precede the end of adaptation."""
     settings: dict[str, str] = {}
     header: list[str] = []
-    rows: list[list[float]] = []
-    adapting, lines = 0, source.text.split("\n")
-    for line, text in enumerate(lines, 1):
-        if text.startswith("#"):
+    rows: list[Floats] = []
+    adapting, unended = 0, source.text.count("\n") + 1
+    for line, text in source.lines():
+        if text.startswith(("#", '"#')):
             if setting := _SETTING.match(text):
                 if header and setting[1] == "stan_version_major":
                     raise source.refusal("joins several chains. Name their own files with a pattern, as in fit_*.csv.")
                 settings.setdefault(setting[1], setting[2])
             elif "Adaptation terminated" in text:
                 adapting = len(rows)
-        elif text.strip() and not header:
-            header = [name.strip(' "') for name in text.split(",")]
+        elif not text.strip(PADDING) or (not header and not settings):
+            continue
+        elif not header:
+            source.check_size(max(map(text.count, ",;\t")), PARAMETERS, "parameters")
+            header = split_row(text)
             if len(set(header)) < len(header):
                 raise source.damaged(line, "this header repeats a name")
-        elif text.strip():
-            if line == len(lines):
+        else:
+            if line == unended:
                 raise source.damaged(line, "the last row is not ended")
-            rows.append(source.numbers(text.split(","), len(header), line))
+            rows.append(source.numbers(split_row(text), len(header), line))
     return settings, header, np.array(rows).reshape(len(rows), len(header)), adapting
 
 
@@ -88,7 +92,7 @@ def _read(source: Source) -> Reading:
 
 
 def _recognises(source: Source) -> bool:
-    return bool(re.search(r"^#\s*stan_version_major\s*=", source.text[:10_000], re.MULTILINE))
+    return bool(re.search(r"^\"?#\s*stan_version_major\s*=", source.text[:10_000], re.MULTILINE))
 
 
 FORMAT = Format("CmdStan output", _recognises, _read)

@@ -11,9 +11,10 @@ from statistics import NormalDist
 import numpy as np
 
 from ctsbayes.arrays import Floats
+from ctsbayes.data.sizes import MATRIX_ROWS, NAME_LENGTH
 from ctsbayes.errors import listed, quoted
 from ctsbayes.priors.evidence import Evidence
-from ctsbayes.priors.formats.base import SE_TOLERANCE, Format, Reading, Source, is_symmetric
+from ctsbayes.priors.formats.base import PADDING, SE_TOLERANCE, Format, Reading, Source, is_symmetric, split_row
 
 _METHODS = {"SA": "stochastic approximation", "Lin": "linearisation"}
 _MATRIX_FILE = re.compile(r"(covariance|correlation)Estimates(SA|Lin)\.txt")
@@ -43,11 +44,11 @@ def _matrix_file(source: Source) -> tuple[Source, str]:
 
 def _matrix(source: Source) -> tuple[list[str], Floats]:
     """There is no header, and each row starts with its name."""
-    lines = [(line, text.strip()) for line, text in enumerate(source.text.split("\n"), 1) if text.strip(" ,;\t")]
+    lines = [(line, text) for line, text in source.lines() if text.strip(PADDING)]
+    source.check_size(len(lines), MATRIX_ROWS, "parameters")
     names, rows = [], []
     for line, text in lines:
-        separator = next((mark for mark in ";\t," if mark in text), None)
-        name, *cells = (cell.strip(' "') for cell in text.split(separator))
+        name, *cells = split_row(text.strip())
         names.append(name)
         rows.append(source.numbers([re.sub(r"(?i)^(-?nan.*|na|)$", "nan", cell) for cell in cells], len(lines), line))
     if not rows or len(set(names)) < len(names) or not is_symmetric(np.array(rows)):
@@ -96,8 +97,8 @@ def _correlations(names: Sequence[str]) -> dict[str, tuple[str, str]]:
 
 def _labels(source: Source) -> list[str]:
     table = source.table
-    if source.row_names and not table.find("parameter"):
-        return source.row_names
+    if table.row_names and not table.find("parameter"):
+        return list(table.row_names)
     return [str(text) for text in table.texts(table.find("parameter") or table.names[0])]
 
 
@@ -110,6 +111,8 @@ def _read(source: Source) -> Reading:
         source = source.other(paths[0])
     table = source.table
     names, values = _labels(source), table.numbers("value")
+    source.check_size(len(names), MATRIX_ROWS, "parameters")
+    source.check_size(max(map(len, names)), NAME_LENGTH, "characters in a name")
     if len(set(names)) < len(names) or not np.isfinite(values).all():
         raise source.refusal("repeats a parameter, or lacks a value. Use the file as Monolix wrote it.")
     file, method = _matrix_file(source)

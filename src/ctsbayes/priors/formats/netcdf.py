@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ctsbayes.data.hdf5 import count_values
+from ctsbayes.data.sizes import EVIDENCE_VALUES, PARAMETERS
 from ctsbayes.priors.evidence import Evidence
 from ctsbayes.priors.formats.base import Format, Reading, Source, medians
 from ctsbayes.priors.formats.chains import divergences
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
 
 WARNINGS_ATTRIBUTE = "ctsbayes_warnings"
 _HDF5, _CLASSIC = b"\x89HDF", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_GROUPS = ("posterior", "sample_stats")
 _SAVE = "Save a sampled fit with its to_netcdf method."
 
 
@@ -21,15 +24,20 @@ def _groups(source: Source) -> "dict[str, xr.Dataset]":
     import h5netcdf
     import xarray as xr
 
+    damaged = source.refusal(f"is cut short, damaged, or not an ArviZ file. {_SAVE}")
+    count = count_values(source.path, _GROUPS, EVIDENCE_VALUES)
+    if count is None:
+        raise damaged
+    source.check_size(count, EVIDENCE_VALUES, "values")
     try:
         with h5netcdf.File(source.path, "r") as file:
-            present = [group for group in ("posterior", "sample_stats") if group in file.groups]
+            present = [group for group in _GROUPS if group in file.groups]
         return {
             group: xr.load_dataset(source.path, group=group, engine="h5netcdf", decode_timedelta=False)
             for group in present
         }
     except (OSError, ValueError, KeyError, RuntimeError, TypeError, AttributeError, IndexError):
-        raise source.refusal(f"is cut short, damaged, or not an ArviZ file. {_SAVE}") from None
+        raise damaged from None
 
 
 def _label(value: object) -> str:
@@ -46,6 +54,7 @@ def _read(source: Source) -> Reading:
     for name, variable in posterior.data_vars.items():
         if {"chain", "draw"} <= set(variable.dims) and variable.dtype.kind in "fiub" and variable.size:
             ordered = variable.transpose("chain", "draw", ...)
+            source.check_size(len(names) + ordered[0, 0].size, PARAMETERS, "parameters")
             labels = product(*(map(_label, ordered[dimension].values) for dimension in ordered.dims[2:]))
             names += [f"{name}[{','.join(label)}]" if label else str(name) for label in labels]
             blocks.append(ordered.values.astype(float).reshape(*ordered.shape[:2], -1))

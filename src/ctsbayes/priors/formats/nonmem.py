@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ctsbayes.arrays import Flags, Floats
+from ctsbayes.data.sizes import MATRIX_ROWS
 from ctsbayes.errors import listed, quoted
 from ctsbayes.priors.evidence import Evidence
 from ctsbayes.priors.formats.base import SE_TOLERANCE, Format, Reading, Source, is_symmetric
@@ -16,7 +17,7 @@ _FINAL, _ERRORS, _TERMINATION = -1_000_000_000, -1_000_000_001, -1_000_000_007
 _NO_ERROR = 1e10
 
 _TITLE = re.compile(r"\s*TABLE NO\.\s*(\d{1,9}):?\s*([^:]*)")
-_CELL = re.compile(r"[^\s,(]+\([^)]*\)|[^\s,]+")
+_CELL = re.compile(r"[^\s,(]+\([^)]{0,40}\)|[^\s,]+")
 _EXT_HEADER = re.compile(r"^ *ITERATION[ \t,]+(THETA|SIGMA|OMEGA)", re.MULTILINE)
 _COMPANION = re.compile(
     r"^ *NAME[ \t,]+(THETA|SIGMA|OMEGA)|^ *\$PROB|NONLINEAR MIXED EFFECTS MODEL PROGRAM", re.MULTILINE
@@ -32,7 +33,7 @@ class _Step:
     method: str
     names: list[str] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
-    rows: list[list[float]] = field(default_factory=list)
+    rows: list[Floats] = field(default_factory=list)
 
     def special(self, code: int) -> Floats | None:
         return np.array(self.rows[self.labels.index(str(code))]) if str(code) in self.labels else None
@@ -46,7 +47,7 @@ def _steps(source: Source, corner: str) -> list[_Step]:
     """`corner` is the header's first word. The objective function's column is dropped."""
     steps: list[_Step] = []
     width = 0
-    for line, text in enumerate(source.text.split("\n"), 1):
+    for line, text in source.lines():
         cells = _CELL.findall(text)
         if title := _TITLE.match(text):
             steps.append(_Step(int(title[1]), title[2].strip()))
@@ -54,6 +55,7 @@ def _steps(source: Source, corner: str) -> list[_Step]:
             if not steps or steps[-1].names:
                 steps.append(_Step(len(steps) + 1, ""))
             width = len(cells) - 1
+            source.check_size(width, MATRIX_ROWS, "parameters")
             steps[-1].names = cells[1:-1] if cells[-1].endswith("OBJ") else cells[1:]
             if len(set(cells)) < len(cells):
                 raise source.damaged(line, "this header repeats a name")

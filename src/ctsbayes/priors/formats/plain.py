@@ -38,8 +38,8 @@ def _check_layout(source: Source, numeric: list[str], text: list[str]) -> None:
     if _is_summary(numeric, spreads=3):
         raise summary
     sides = {column: [str(label) for label in table.texts(column)] for column in text}
-    if not all(label.isdigit() for label in source.row_names):
-        sides[""] = source.row_names
+    if not all(label.isdigit() for label in table.row_names):
+        sides[""] = list(table.row_names)
     for column, labels in sides.items():
         distinct = len(set(labels))
         names_parameters = _key(column) in ("parameter", "param", "variable", "term")

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ctsbayes.arrays import Flags, Floats, Ints
+from ctsbayes.data.sizes import EVIDENCE_VALUES, check_size
 from ctsbayes.data.table import Table, folded
-from ctsbayes.errors import StudyError, quoted
+from ctsbayes.errors import quoted
 from ctsbayes.priors.evidence import Evidence
 from ctsbayes.priors.formats.base import Format, Reading, Source, medians
 from ctsbayes.priors.formats.nonmem_names import with_structure
@@ -27,10 +28,11 @@ def _parameters(source: Source, after: str) -> tuple[str, ...]:
     return rest[: keys.index(f"se{keys[0]}")]
 
 
-def _resampled(table: Table, candidates: Flags) -> tuple[Ints, list[str], list[str]]:
+def _resampled(table: Table, candidates: Flags, values: Floats) -> tuple[Ints, list[str], list[str]]:
     counts = np.where(candidates, np.nan_to_num(table.numbers("resamples")), 0)
-    for row in np.flatnonzero((counts < 0) | (counts != np.round(counts)) | (counts > _MOST_RESAMPLES))[:1]:
-        raise StudyError("'resamples' is not a count. Use the file as PsN wrote it.", table.location(int(row)))
+    wrong = (counts < 0) | (counts != np.round(counts)) | (counts > _MOST_RESAMPLES)
+    table.refuse_cells("resamples", wrong, "is not a count. Use the file as PsN wrote it.")
+    check_size(int(counts.sum()) * values.shape[1], EVIDENCE_VALUES, "values, once resampled", table.source)
     note = (
         f"{counts.sum():.0f} resamples of {candidates.sum()} proposals were kept. Proposals that were not resampled, "
         "and the original fit, were left out."
@@ -62,7 +64,7 @@ def _read(source: Source) -> Reading:
     names = _parameters(source, "sample_order" if sir else "ofv")
     values = np.column_stack([table.numbers(name) for name in names])
     original = np.isin([text.lower() for text in table.texts("model")], ["0", "0.0", "input"])
-    rows, notes, warnings = _resampled(table, ~original) if sir else _successful(table, ~original, values)
+    rows, notes, warnings = (_resampled if sir else _successful)(table, ~original, values)
     if not rows.size:
         why = "no proposal was resampled" if sir else "no replicate minimised successfully"
         raise source.refusal(f"has no usable draws: {why}. Let PsN finish, or mend the model and rerun it.")

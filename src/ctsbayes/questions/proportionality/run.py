@@ -11,8 +11,9 @@ import pandas as pd
 from ctsbayes.data.table import Table
 from ctsbayes.errors import Location, StudyError, quoted, suggestion
 from ctsbayes.questions.proportionality import days, groups
-from ctsbayes.questions.proportionality.observations import Observations, Row, read_observations
+from ctsbayes.questions.proportionality.observations import Observations, Row
 from ctsbayes.questions.proportionality.power import Limits, power_rows
+from ctsbayes.questions.proportionality.reading import read_observations
 
 RANDOM = ("none", "intercept", "slope", "fixed")
 
