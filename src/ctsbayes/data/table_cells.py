@@ -18,6 +18,7 @@ _UNIT_WORD = (
     r"|y|yrs?|years?|mmhg|bpm|lbs?|points?|units?|%|1)(?:\^?-?[23\u00b2\u00b3]|\^?-1)?"
 )
 UNIT = re.compile(rf"{_UNIT_WORD}(?:[ */.\u00b7_]{_UNIT_WORD})*", re.IGNORECASE)
+_TEXT_MARK = re.compile(r"^'(?=[=+\-@])")  # Keeps a spreadsheet from running a label, as in our own tables.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _ASCII = _FULL_WIDTH | dict.fromkeys(map(ord, "\u2212\u2013\u2010\u2011"), ord("-"))
 
@@ -70,7 +71,7 @@ class _Readings:
 
     def __init__(self, cells: Sequence[str]) -> None:
         self.codes, distinct = pd.factorize(np.array(cells, dtype=object))
-        texts = ["" if is_missing(cell) else cell for cell in distinct]
+        texts = ["" if is_missing(cell) else _TEXT_MARK.sub("", cell) for cell in distinct]
         self.texts = np.array(texts, dtype=object)
         texts = [plain(text) for text in texts]
         self.point = self._read(texts, _POINT, _AS_POINT)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ctsbayes.arrays import Floats, Value
 from ctsbayes.power.powers import Powers
-from ctsbayes.questions.results import Array, axis_column, label_values
+from ctsbayes.questions.results import Array, free_name, label_values
 from ctsbayes.study.grid import Axis
 
 
@@ -44,8 +44,10 @@ def _pad(kept: Sequence[Floats | None], draws: int) -> Floats:
     return padded
 
 
-def _storable(name: str) -> str:
-    return re.sub(r"[\s/.]", "_", name)
+def _claim(name: str, taken: set[str], prefix: str) -> str:
+    """A name that netCDF can store and that nothing else in the file has."""
+    taken.add(stored := free_name(re.sub(r"[\s/.\x00-\x1f]", "_", name), taken, prefix))
+    return stored
 
 
 def build_dataset(
@@ -58,11 +60,13 @@ def build_dataset(
     powers = [{name: one.power for name, one in point.items()} for point in found]
     analyses = list(dict.fromkeys(name for point in powers for name in point))
     table = pd.DataFrame([point.get(name, {}) for point in summaries for name in analyses]).select_dtypes("number")
-    taken = ["analysis", "draw", "power", *map(str, table)]
+    taken = {"", "analysis", "draw", "power", "report"}
+    table.columns = pd.Index([_claim(str(column), taken, "summary") for column in table])
     sizes, coords = {}, {"analysis": Array(("analysis",), np.array(analyses, str))}
     for axis in axes:
-        columns = [_storable(axis_column(name, taken)) for name in axis.names]
-        sizes[dim := "+".join(columns)] = len(axis.rows)
+        columns = [_claim(name, taken, "setting") for name in axis.names]
+        dim = columns[0] if len(columns) == 1 else _claim("+".join(columns), taken, "setting")
+        sizes[dim] = len(axis.rows)
         coords |= {c: Array((dim,), np.array(label_values([r[i] for r in axis.rows]))) for i, c in enumerate(columns)}
     draws = max(np.size(value) for point in [*powers, *truths] for value in [1, *point.values()])
     dims, shape = (*sizes, "analysis"), (*sizes.values(), len(analyses))
@@ -71,10 +75,9 @@ def build_dataset(
     arrays |= {str(column): Array(dims, table[column].to_numpy(float).reshape(shape)) for column in table}
     for output in dict.fromkeys(output for point in found for one in point.values() for output in one.kept):
         kept = [point[name].kept.get(output) if name in point else None for point in found for name in analyses]
-        arrays[f"kept_{_storable(output)}"] = Array(
-            (*dims, "draw", f"replicate_{_storable(output)}"), _pad(kept, draws).reshape(*shape, draws, -1)
-        )
+        stored, replicate = (_claim(f"{kind}_{output}", taken, "output") for kind in ("kept", "replicate"))
+        arrays[stored] = Array((*dims, "draw", replicate), _pad(kept, draws).reshape(*shape, draws, -1))
     for name in dict.fromkeys(name for point in truths for name in point):
-        stored = f"parameter_{name}" if name in (*taken, *coords, *arrays, "report") else name
+        stored = _claim(name, taken, "parameter")
         arrays[stored] = _parameter(name, [point.get(name) for point in truths], sizes, draws)
     return coords, arrays

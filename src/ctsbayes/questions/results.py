@@ -1,6 +1,6 @@
 """Everything that a run found, in a form that can be stored and reported without the study."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -39,11 +39,6 @@ class Results:
     def parameter_draws(self, name: str, point: int) -> NDArray[Any]:
         return self._at_point(next(a for a in self.arrays.values() if a.attrs.get("parameter") == name), point)
 
-    def power_draws(self, analysis: str, point: int) -> NDArray[Any]:
-        return np.asarray(
-            self._at_point(self.arrays["power"], point)[list(self.coords["analysis"].values).index(analysis)]
-        )
-
 
 @dataclass
 class Findings:
@@ -74,8 +69,14 @@ class Findings:
         return {name: _table(rows, axes) for name, rows in self.rows.items()}
 
 
-def axis_column(name: str, taken: Sequence[str]) -> str:
-    return f"setting_{name}" if name in taken else name
+def free_name(name: str, taken: Collection[str], prefix: str) -> str:
+    while name in taken:
+        name = f"{prefix}_{name}"
+    return name
+
+
+def axis_column(name: str, taken: Collection[str]) -> str:
+    return free_name(name, taken, "setting")
 
 
 def label_values(values: Sequence[Label]) -> list[Label | int]:
@@ -87,7 +88,7 @@ def label_values(values: Sequence[Label]) -> list[Label | int]:
 def _table(rows: Sequence[tuple[Mapping[str, Label], Row]], axes: Sequence[Axis]) -> pd.DataFrame:
     body = pd.DataFrame([row for _, row in rows])
     names = [name for axis in axes for name in axis.names if name in rows[0][0]]
-    front = {
-        axis_column(name, list(body.columns)): label_values([labels[name] for labels, _ in rows]) for name in names
-    }
+    front: dict[str, list[Label | int]] = {}
+    for name in names:
+        front[axis_column(name, [*body.columns, *front])] = label_values([labels[name] for labels, _ in rows])
     return pd.concat([pd.DataFrame(front), body], axis=1) if front else body
