@@ -142,7 +142,7 @@ def test_an_nca_table_gives_what_its_concentrations_do():
 
 
 def test_many_days_share_a_sentence():
-    assert "cmax: not proportional on all 4 days" in repr(dose_proportionality(crossover((1, 2, 3, 4), slope=1.5)))
+    assert "cmax: not proportional on each of 4 days" in repr(dose_proportionality(crossover((1, 2, 3, 4), slope=1.5)))
 
 
 @pytest.mark.parametrize(

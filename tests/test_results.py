@@ -8,7 +8,7 @@ from support import STUDY, load_text, refusal
 
 import ctsbayes
 from ctsbayes.report.folder import write_folder
-from ctsbayes.report.numbers import percent
+from ctsbayes.report.numbers import percent, plain
 
 
 def writers(text, *names):
@@ -67,3 +67,8 @@ def test_digits_follow_the_standard_error():
         ">99.9%",
         "<0.1%",
     ]
+    assert percent(0.493, 0.0096) == "49%"  # Its standard error is shown as 1.0 points.
+
+
+def test_a_number_that_rounds_up_keeps_its_form():
+    assert [plain(999.7), plain(99.7, 2), plain(6766.2, 4), plain(-0.01234)] == ["1,000", "100", "6,766", "-0.0123"]

@@ -112,7 +112,7 @@ class Method(ABC):
     @property
     @abstractmethod
     def claim(self) -> str:
-        """What counts as success, as a clause."""
+        """What counts as success, as a clause. Any further line is detail, which the headline leaves out."""
 
     @abstractmethod
     def analyse(self, data: Trials) -> Outputs:

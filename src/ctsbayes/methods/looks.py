@@ -74,11 +74,9 @@ class Sequential(Method):
     @property
     def claim(self) -> str:
         title = "Pocock" if self.spending == "pocock" else "O'Brien-Fleming"
-        looks = ", ".join(
-            f"{fraction:.0%} (z ≥ {z:.3f})" for fraction, z in zip(self.fractions, self.bounds, strict=True)
-        )
-        futile = ", unless it has stopped for futility" * bool(self.futility)
-        return f"{self.test.claim} at one of the looks with {title} spending: {looks}{futile}"
+        bounds = ", ".join(f"z ≥ {z:.3f} at {part:.0%}" for part, z in zip(self.fractions, self.bounds, strict=True))
+        futile = ", before any stop for futility" * bool(self.futility)
+        return f"{self.test.claim} at one of {len(self.bounds)} looks{futile}\n{title} bounds: {bounds}"
 
     def _progress(self, outputs: Outputs, look: int) -> Outputs:
         """`z` is positive towards success. Conditional power is that of the last look, if the trend holds."""

@@ -19,7 +19,7 @@ def _caption(rows: Sequence[Record], label: str) -> str:
     first, arms = rows[0], len(grouped(rows, "arm"))
     parts = [f"{label}: medians" if label else "Medians", f"and 90% bands of {first['subjects']} subjects an arm."]
     if first["draws"]:
-        parts.append(f"On the right, of the median of {first['subjects_per_draw']} subjects at {first['draws']} draws.")
+        parts.append(f"Uncertainty is from {first['draws']} draws, with {first['subjects_per_draw']} subjects at each.")
     if any(row["crossover"] for row in rows):
         parts.append("This is period 1 of the crossover.")
     if any(row["thinned"] for row in rows):
@@ -60,6 +60,6 @@ def bands_blocks(results: Results) -> Iterator[Block]:
         text += "subjects at each draw. More knowledge narrows only the uncertainty."
     else:
         text += "No parameter is uncertain."
-    yield Paragraph(text + cut_note(len(shown), len(points), "points"))
+    yield Paragraph(text + cut_note(len(shown), len(points), "cases"))
     for point, own in shown.items():
         yield _figure(own, points[point]["label"])

@@ -1,12 +1,42 @@
-"""The rows of a question's table, tied to their cases. A case is one analysis at one point."""
+"""The rows of a result's tables, tied to their cases. A case is one analysis at one point."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, TypeVar
+
+import pandas as pd
 
 from ctsbayes.questions.results import Results
 
 Record = dict[Any, Any]
 T = TypeVar("T")
+
+
+def summary_records(results: Results) -> list[Record]:
+    """The rows of the summary, each with its point's index and description, and its claim."""
+    if "summary" not in results.tables:
+        return []
+    rows = iter(results.tables["summary"].to_dict("records"))
+    return [
+        {**next(rows), "point": index, "about": point, "claim": claim}
+        for index, point in enumerate(results.about["points"])
+        for claim in point["claims"].values()
+    ]
+
+
+def has_spread(row: Record) -> bool:
+    """Whether power is uncertain in a row of the summary, and enough trials were simulated to give its range."""
+    return bool(row["about"]["uncertain"]) and not math.isnan(row["power_q05"])
+
+
+def leading(results: Results) -> list[str]:
+    """The analyses that are not part of another, with programmes first."""
+    if "summary" not in results.tables:
+        return []
+    parts = {name for point in results.about["points"] for name in point.get("parts", ())}
+    methods = {row["analysis"]: row["method"] for row in results.tables["summary"].to_dict("records")}
+    names = [name for name in methods if name not in parts] or list(methods)
+    return sorted(names, key=lambda name: methods[name] != "programme")
 
 
 def table_records(results: Results, table: str) -> list[Record]:
@@ -29,6 +59,13 @@ def detail_records(results: Results, name: str) -> list[Record]:
     return list(results.details[name].to_dict("records")) if name in results.details else []
 
 
+def rows_at(table: pd.DataFrame, point: Record) -> pd.DataFrame:
+    """The rows of one point. Its labels are found by position, since their columns may have been renamed."""
+    for position, label in enumerate(point["labels"].values()):
+        table = table[table.iloc[:, position] == label] if len(table) else table
+    return table
+
+
 def grouped(rows: Iterable[Record], column: str) -> dict[Any, list[Record]]:
     groups: dict[Any, list[Record]] = {}
     for row in rows:
@@ -45,6 +82,23 @@ def spaced(items: Sequence[T], most: int) -> list[T]:
 
 def cut_note(shown: int, total: int, plural: str) -> str:
     return f" This shows {shown:,} of {total:,} {plural}." if shown < total else ""
+
+
+def label_text(value: object) -> str:
+    return value if isinstance(value, str) else f"{value:.10g}"
+
+
+def label_header(rows: Sequence[Record]) -> list[str]:
+    """A case as several columns: one for each scenario axis and swept setting, and one for the analysis."""
+    return [*rows[0]["about"]["labels"], "Analysis"]
+
+
+def label_cells(row: Record) -> list[str]:
+    return [*map(label_text, row["about"]["labels"].values()), row["analysis"]]
+
+
+def other_labels(row: Record, apart_from: Collection[str]) -> list[str]:
+    return [f"{k} = {label_text(v)}" for k, v in row["about"]["labels"].items() if k not in apart_from]
 
 
 def case_note(row: Record) -> str:

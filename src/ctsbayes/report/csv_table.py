@@ -6,15 +6,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-_PLAIN_NUMBER = re.compile(r"[+-]?[0-9]*\.?[0-9]+")
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_FORMULA = re.compile(r"\t|\s*[=+\-@]")
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")  # A bare carriage return would start a new row.
 
 
 def _cell(value: object) -> object:
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
-    if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@") and not _PLAIN_NUMBER.fullmatch(value):
-        return f"'{value}"  # A spreadsheet would run this as a formula; the apostrophe marks it as text.
-    return value
+    if not isinstance(value, str):
+        return value
+    text = _CONTROL.sub(" ", value)
+    # A spreadsheet would run a formula. The apostrophe marks it as text.
+    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

@@ -49,13 +49,9 @@ def dose_answers(results: Results) -> Iterator[str]:
         )
 
 
-def _across(cases: Sequence[Record]) -> int:
-    return 2 if len(cases) == 4 else min(len(cases), 3)
-
-
 @styled
 def _curves(cases: Sequence[Record], cut: str) -> Picture:
-    figure, axes = panels(len(cases), _across(cases), 2.9)
+    figure, axes = panels(len(cases), height=2.9)
     for panel, case in zip(axes, cases, strict=True):
         low, middle, high = case["fitted"]
         panel.fill_between(case["x"], low, high, color=BLUE, alpha=0.2, linewidth=0, label="90% of fitted curves")
@@ -69,7 +65,7 @@ def _curves(cases: Sequence[Record], cut: str) -> Picture:
         floor = [0.025] * len(case["arms"])
         panel.plot(case["arms"], floor, "^", color="black", transform=panel.get_xaxis_transform(), label="Arms")
         panel.set(xlabel=short(case["predictor"]), ylabel=short(case["endpoint"], 30))
-        panel.set_title(wrapped(case["case"], _across(cases)))
+        panel.set_title(wrapped(case["case"], len(cases)))
     legend(figure, axes[0])
     return picture(
         figure,
@@ -80,7 +76,7 @@ def _curves(cases: Sequence[Record], cut: str) -> Picture:
 
 @styled
 def _doses(cases: Sequence[Record], cut: str) -> Picture:
-    figure, axes = panels(len(cases), _across(cases), 2.7)
+    figure, axes = panels(len(cases), height=2.7)
     for panel, case in zip(axes, cases, strict=True):
         edges, true = case["edges"], case["own"]["true_dose"]
         panel.stairs(case["shares"], edges, fill=True, color=BLUE, alpha=0.6, label="Estimated dose")
@@ -95,7 +91,7 @@ def _doses(cases: Sequence[Record], cut: str) -> Picture:
         never = f"Never reach the target: {percent(case['never'], 0.01)}"
         panel.text(0.98, 0.98, never, ha="right", va="top", transform=panel.transAxes, fontsize=9, backgroundcolor="w")
         panel.set_xlabel(f"{short(case['predictor'], 20)} for an effect of {case['target']:g}")
-        panel.set_title(wrapped(case["case"], _across(cases)))
+        panel.set_title(wrapped(case["case"], len(cases)))
     legend(figure, axes[0])
     return picture(
         figure,
@@ -106,7 +102,7 @@ def _doses(cases: Sequence[Record], cut: str) -> Picture:
 
 @styled
 def _chances(cases: Sequence[Record], cut: str) -> Picture:
-    figure, axes = panels(len(cases), _across(cases), 2.9, share_y=True)
+    figure, axes = panels(len(cases), height=2.9, share_y=True)
     for panel, case in zip(axes, cases, strict=True):
         targets = [row["target_effect"] for row in case["rows"]]
         for (column, label), fill in zip(_CHANCES.items(), (BLUE, ORANGE, GREY), strict=True):
@@ -116,7 +112,7 @@ def _chances(cases: Sequence[Record], cut: str) -> Picture:
         if case["own"]:
             panel.axvline(case["target"], color=GREY, linestyle=":")
         drawing.percent_axis(panel, "y", "Chance")
-        panel.set(xlabel="Target effect over placebo", title=wrapped(case["case"], _across(cases)))
+        panel.set(xlabel="Target effect over placebo", title=wrapped(case["case"], len(cases)))
     legend(figure, max(axes, key=lambda panel: len(panel.containers)))
     return picture(figure, f"The chances against the target effect, ± 2 SE. dose_finding.csv has the numbers.{cut}")
 

@@ -6,9 +6,11 @@ import base64
 import io
 import math
 import textwrap
+import unicodedata
 import warnings
 from collections.abc import Callable, Sequence
 from functools import wraps
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar
 
 from ctsbayes.report.page import Picture
@@ -32,49 +34,66 @@ _STYLE: Any = {
     "legend.frameon": False,
     "legend.fontsize": 9,
     "text.parse_math": False,  # Users' text may hold '$'.
-    "text.usetex": False,
     "svg.fonttype": "none",
     "svg.hashsalt": "ctsbayes",
 }
+_ZERO_WIDTH = "\u200b"  # Matplotlib leaves out of a legend any label that starts with an underscore.
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
 def styled(draw: Callable[P, R]) -> Callable[P, R]:
-    """Draw in the report's style, and leave the caller's matplotlib settings alone."""
+    """Draw in the report's style, whatever the caller's matplotlib settings, and leave those alone."""
 
     @wraps(draw)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        import matplotlib
+        import matplotlib.style
 
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        with matplotlib.style.context(_STYLE, after_reset=True), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph|constrained_layout")  # The browser sets the text, in its fonts.
             return draw(*args, **kwargs)
 
     return wrapper
 
 
-def panels(count: int = 1, columns: int = 3, height: float = 3.2, share_y: bool = False) -> tuple[Figure, list[Axes]]:
-    from matplotlib.figure import Figure
+def _across(count: int) -> int:
+    return 2 if count == 4 else min(count, 3)
 
-    columns = min(columns, count)
+
+def panels(
+    count: int = 1, columns: int | None = None, height: float = 3.2, share_y: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """A grid as wide as the page. `height` is that of one row, in inches."""
+    from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+    columns = min(columns or _across(count), count)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(WIDTH, height * rows), layout="constrained")
+    figure = Figure(figsize=(WIDTH, height * rows), layout=ConstrainedLayoutEngine(h_pad=0.06, w_pad=0.09))
     axes = list(figure.subplots(rows, columns, squeeze=False, sharey=share_y).ravel())
     for spare in axes[count:]:
         spare.remove()
     return figure, axes[:count]
 
 
+def _widths(text: str) -> list[int]:
+    """In Latin letters. A Chinese, Japanese or Korean character is as wide as two."""
+    return [2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text]
+
+
 def short(text: object, longest: int = 48) -> str:
+    """A user's text as a label: on one line, and no wider than `longest` letters."""
     label = "".join(c if c.isprintable() else " " for c in str(text))
-    return label if len(label) <= longest else f"{label[: longest - 1]}…"
+    if sum(widths := _widths(label)) > longest:
+        label = label[: sum(width < longest for width in accumulate(widths))] + "…"
+    return _ZERO_WIDTH * label.startswith("_") + label
 
 
-def wrapped(text: str, panels_across: int) -> str:
-    """A panel's title, on as many as three lines."""
+def wrapped(text: str, panel_count: int) -> str:
+    """The title of one panel among so many, on as many as three lines."""
     kept_together = short(text, 300).replace(" = ", "\u00a0=\u00a0")
-    return textwrap.fill(kept_together, 96 // min(panels_across, 3), max_lines=3, placeholder="…")
+    letters = 96 // _across(panel_count) // max(_widths(kept_together), default=1)
+    return textwrap.fill(kept_together, letters, max_lines=3, placeholder="…")
 
 
 def colour(index: int) -> str:
@@ -128,7 +147,8 @@ def legend(figure: Figure, axes: Axes) -> None:
     """One legend under the figure."""
     handles, labels = axes.get_legend_handles_labels()
     if labels:
-        columns = max(1, min(len(labels), 100 // (8 + max(map(len, labels)))))
+        widths = [8 + sum(_widths(label)) for label in labels]
+        columns = len(labels) if sum(widths) <= 100 else max(1, 100 // max(widths))
         figure.legend(handles, labels, loc="outside lower center", ncols=columns)
 
 

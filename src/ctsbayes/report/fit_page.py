@@ -14,9 +14,11 @@ from ctsbayes.report.numbers import count, plain
 from ctsbayes.report.page import Code, Page, Paragraph, Picture, Section, Table
 
 _MOST_PANELS = 30
+_DIAGNOSTICS = {"r_hat": ".3f", "ess_bulk": ",.0f", "ess_tail": ",.0f"}
+_STATISTICS: dict[str, Callable[..., Any]] = {"mean": np.mean, "SD": np.std, "least": np.min, "greatest": np.max}
 
 
-def prior_line(fit: Fitted, path: Path) -> str:
+def _prior_line(fit: Fitted, path: Path) -> str:
     """The line of `parameters` that makes this posterior a prior."""
     names = json.dumps(fit.random, ensure_ascii=False)
     return f'{", ".join(fit.random)}: from_file("{path.as_posix()}", {names})'
@@ -27,11 +29,16 @@ def headline(fit: Fitted) -> str:
     return f"Fitted to {count(fit.rows, 'row')} from {count(fit.subjects, 'subject')}. {verdict}"
 
 
+def _digits(value: float, sd: float) -> int:
+    """Three, or more if a narrow posterior needs them to tell its quantiles apart."""
+    return int(np.clip(np.log10(abs(value) / sd) + 2.5, 3, 8)) if 0 < sd < abs(value) else 3
+
+
 def summary_table(fit: Fitted) -> Table:
     rows = [
         [
             row["parameter"],
-            *(plain(row[key], 4) for key in ("mean", "sd", "q05", "q50", "q95")),
+            *(plain(row[key], _digits(row[key], row["sd"])) for key in ("mean", "sd", "q05", "q50", "q95")),
             *("–" if np.isnan(row[key]) else f"{row[key]:{form}}" for key, form in _DIAGNOSTICS.items()),
         ]
         for row in fit.table.to_dict("records")
@@ -39,9 +46,6 @@ def summary_table(fit: Fitted) -> Table:
     header = ["Parameter", "Mean", "SD", "5%", "Median", "95%", "R-hat", "Bulk ESS", "Tail ESS"]
     caption = f"R-hat should be at most {MOST_R_HAT}, and each effective sample size (ESS) at least {LEAST_ESS}."
     return Table(header, rows, caption)
-
-
-_DIAGNOSTICS = {"r_hat": ".3f", "ess_bulk": ",.0f", "ess_tail": ",.0f"}
 
 
 def _varying(fit: Fitted) -> list[str]:
@@ -143,9 +147,6 @@ def _predictive_table(fit: Fitted) -> Table:
     return Table(header, rows, "A share near 0% or 100% marks something that the model does not reproduce.", 2)
 
 
-_STATISTICS: dict[str, Callable[..., Any]] = {"mean": np.mean, "SD": np.std, "least": np.min, "greatest": np.max}
-
-
 def fit_page(fit: Fitted, posterior: Path) -> Page:
     options, divergences, drawn = fit.sampling, int(fit.statistics["diverging"].sum()), bool(_varying(fit))
     how = (
@@ -156,7 +157,7 @@ def fit_page(fit: Fitted, posterior: Path) -> Page:
     paste = "Paste this under 'parameters', in place of these names' lines. The path is relative to the study file."
     sections = [
         Section("Posterior", [summary_table(fit), *([_prior_and_posterior(fit)] if drawn else [])]),
-        Section("Use it as a prior", [Paragraph(paste), Code(prior_line(fit, posterior))]),
+        Section("Use it as a prior", [Paragraph(paste), Code(_prior_line(fit, posterior))]),
         Section(
             "Posterior predictive check",
             [*(_over_time(fit, name) for name in fit.times), _predictive(fit), _predictive_table(fit)],

@@ -8,8 +8,9 @@ import pandas as pd
 
 from ctsbayes.data.nca_table import NcaResult
 from ctsbayes.report import drawing
+from ctsbayes.report.cases import cut_note
 from ctsbayes.report.numbers import count, plain
-from ctsbayes.report.page import Block, Page, Paragraph, Section, Table
+from ctsbayes.report.page import Block, Heading, Page, Paragraph, Section, Table
 
 _MOST_TABLES, _MOST_LINES, _MOST_FITS, _MOST_ROWS = 6, 80, 12, 200
 _LABELS = {
@@ -40,9 +41,7 @@ def headline(result: NcaResult) -> str:
 
 
 def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return "" if np.isnan(value) else plain(value, 4)
-    return str(value)
+    return plain(value, 4) if isinstance(value, float) else str(value)
 
 
 def _name(row: pd.Series, keys: list[str]) -> str:
@@ -63,21 +62,35 @@ def _group_keys(result: NcaResult) -> list[str]:
     return [key for key in keys if metrics[key].nunique() > 1 and not (key == "dose" and own_doses)]
 
 
+def _geometric_mean(values: pd.Series) -> float:
+    return float(np.exp(np.log(values).mean())) if (values > 0).all() else np.nan
+
+
 def _summary(group: pd.DataFrame, labels: dict[str, str]) -> Table:
     rows = []
     for metric, label in labels.items():
         values = group[metric].dropna()
-        geometric = np.exp(np.log(values).mean()) if metric != "tmax" and (values > 0).all() else np.nan
+        geometric = np.nan if metric == "tmax" else _geometric_mean(values)
         cv = 100 * values.std() / values.mean() if values.mean() > 0 else np.nan
         numbers = [values.mean(), values.std(), cv, geometric, values.min(), values.median(), values.max()]
-        rows.append([label, str(len(values)), *(_cell(float(number)) for number in numbers)])
+        rows.append([label, str(len(values)), *map(plain, numbers)])
     return Table(["Metric", "n", "Mean", "SD", "CV%", "Geometric mean", "Min", "Median", "Max"], rows)
 
 
 def _typical(metric: str, values: pd.Series) -> str:
-    if metric == "tmax":
-        return _cell(float(values.median()))
-    return _cell(float(np.exp(np.log(values).mean()))) if (values > 0).all() else ""
+    return plain(float(values.median()) if metric == "tmax" else _geometric_mean(values))
+
+
+def _tiles(result: NcaResult, labels: dict[str, str]) -> list[tuple[str, str]]:
+    """Typical values, unless the profiles fall into groups that should not be pooled."""
+    return [
+        (
+            _typical(metric, result.metrics[metric].dropna()),
+            f"{label}, {'median' if metric == 'tmax' else 'geometric mean'}",
+        )
+        for metric, label in labels.items()
+        if metric in ("cmax", "tmax", "auc_last", "half_life") and not _group_keys(result)
+    ]
 
 
 def _summaries(result: NcaResult, labels: dict[str, str]) -> list[Block]:
@@ -90,7 +103,7 @@ def _summaries(result: NcaResult, labels: dict[str, str]) -> list[Block]:
     if groups.ngroups <= _MOST_TABLES:
         for _, group in groups:
             name = _name(group.iloc[0], keys)
-            blocks += [Paragraph(f"{name[0].upper()}{name[1:]}:"), _summary(group, labels)]
+            blocks += [Heading(name[0].upper() + name[1:]), _summary(group, labels)]
         return blocks
     rows = [
         [*map(_cell, levels), str(len(group)), *(_typical(metric, group[metric].dropna()) for metric in labels)]
@@ -133,7 +146,9 @@ def _profiles(result: NcaResult) -> Block:
     if (shown["cmax"] > 0).any():
         drawing.log_axis(log, "y")
     drawing.legend(figure, linear)
-    return drawing.picture(figure, f"{len(shown)} of {len(metrics):,} profiles, on a linear and a log scale.")
+    return drawing.picture(
+        figure, "The profiles, on a linear and a log scale." + cut_note(len(shown), len(metrics), "profiles")
+    )
 
 
 @drawing.styled
@@ -149,7 +164,9 @@ def _fits(result: NcaResult) -> list[Block]:
         line = np.exp(np.log(used["conc"]).mean() - row["lambda_z"] * (used["time"] - used["time"].mean()))
         axes.plot(measurable["time"], measurable["conc"], "o", color=drawing.GREY, ms=3)
         axes.plot(used["time"], used["conc"], "o", used["time"], line, "-", color=drawing.ORANGE, ms=4)
-        axes.set_title(f"{drawing.wrapped(_name(row, keys), 3)}\nR² {row['adjusted_r2']:.3f}", fontsize=9)
+        axes.set_title(
+            f"{drawing.wrapped(_name(row, keys), len(shown))}\nAdjusted R² {row['adjusted_r2']:.3f}", fontsize=9
+        )
         low, high = np.log10(measurable["conc"].agg(["min", "max"]))
         axes.set_ylim(10 ** np.floor(low - 0.05), 10 ** np.ceil(high + 0.05))
         drawing.log_axis(axes, "y")
@@ -170,7 +187,7 @@ def _listing(result: NcaResult, labels: dict[str, str]) -> list[Block]:
     large = (100 * metrics["extrapolated"]).map("; {:.0f}% extrapolated".format).where(metrics["large_extrapolation"])
     remarks = metrics.assign(remark=(metrics["reason"] + large.fillna("")).str.removeprefix("; ")).query("remark != ''")
     if len(remarks):
-        caption = f"{min(len(remarks), _MOST_ROWS)} of {count(len(remarks), 'profile')} with a remark."
+        caption = "The profiles that have a remark." + cut_note(_MOST_ROWS, len(remarks), "profiles")
         blocks.append(Table([*heads, "Remark"], cells(remarks, ["remark"]), caption, len(keys) + 1))
     return blocks
 
@@ -187,4 +204,5 @@ def nca_page(result: NcaResult, source: str) -> Page:
         Section("Each profile", _listing(result, labels)),
         Section("Method", [Paragraph(text) for text in (*result.notes, _RULES)]),
     ]
-    return Page(f"Non-compartmental analysis of {Path(source).name}", [headline(result)], sections, result.warnings)
+    title = f"Non-compartmental analysis of {Path(source).name}"
+    return Page(title, [headline(result)], sections, result.warnings, _tiles(result, labels))

@@ -13,11 +13,12 @@ from ctsbayes.report.cases import (
     cut_note,
     detail_records,
     grouped,
+    other_labels,
     spaced,
     table_records,
 )
 from ctsbayes.report.drawing import BLUE, GREY, colour, panels, percent_axis, picture, short, styled
-from ctsbayes.report.numbers import count, plain, points, share, with_error
+from ctsbayes.report.numbers import count, plain, points, share, span, with_error
 from ctsbayes.report.page import Block, Paragraph, Picture, Table
 
 _REMOVED, _NET = "variance_explained", "net_value"
@@ -34,18 +35,14 @@ def _having(rows: Sequence[Record], column: str) -> list[Record]:
     return [row for row in rows if not math.isnan(row[column])]
 
 
-def _span(low: str, high: str) -> str:
-    return low if low == high else f"{low} to {high}"
-
-
 def _teaching(rows: Sequence[Record]) -> str:
     best_first = grouped(sorted(rows, key=lambda row: -row[_REMOVED]), "candidate")
     parts: list[str] = []
     for name, members in list(best_first.items())[:_MOST_NAMED]:
         sizes = [row["subjects"] for row in members]
-        size = _span(f"{min(sizes):,}", f"{max(sizes):,}")
+        size = span(f"{min(sizes):,}", f"{max(sizes):,}")
         seen = " or ".join(grouped(members, "observe"))
-        removed = _span(share(members[-1], _REMOVED), share(members[0], _REMOVED))
+        removed = span(share(members[-1], _REMOVED), share(members[0], _REMOVED))
         if parts:
             parts.append(f"{size} with {seen} ({name}), {removed}")
         else:
@@ -111,11 +108,7 @@ def _size_lines(results: Results, rows: Sequence[Record]) -> dict[str, list[Reco
     for axis in (axis for axis in results.about["axes"] if axis["swept"]):
         lines: dict[str, list[Record]] = {}
         for row in sorted(rows, key=lambda row: row["subjects"]):
-            held = [
-                f"{name} = {value if isinstance(value, str) else format(value, '.10g')}"
-                for name, value in row["about"]["labels"].items()
-                if name not in axis["names"]
-            ]
+            held = other_labels(row, axis["names"])
             lines.setdefault(", ".join([row["candidate"], *held, *[row["analysis"]] * several]), []).append(row)
         found |= {name: line for name, line in lines.items() if len(grouped(line, "subjects")) == len(line) > 1}
     return found

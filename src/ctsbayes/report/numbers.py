@@ -13,7 +13,7 @@ def percent(value: float, se: float = 0.0) -> str:
     """A probability. No finite run shows certainty, so it never prints as 100%."""
     if math.isnan(value):
         return "–"
-    decimals = _decimals(100 * se, 1)
+    decimals = _decimals(round(100 * se, 1), 1)
     step, shown = 10.0**-decimals, round(100 * value, decimals)
     if shown == 100:
         return f">{100 - step:.{decimals}f}%"
@@ -32,10 +32,16 @@ def points(se: float) -> str:
     return "–" if math.isnan(se) else "<0.1" if se < 0.0005 else f"{100 * se:.1f}"
 
 
+def change(value: float, se: float) -> str:
+    """A difference of probabilities, in percentage points."""
+    decimals = _decimals(round(100 * se, 1), 1)
+    return f"{round(100 * value, decimals) + 0.0:+.{decimals}f}"
+
+
 def plain(value: float, digits: int = 3) -> str:
     if math.isnan(value):
         return "–"
-    if 10**digits <= abs(value) < 1e9:
+    if min(10**digits, 1000) <= abs(float(f"{value:.{digits}g}")) < 1e9:
         return f"{value:,.0f}"
     return f"{value + 0.0:.{digits}g}"
 
@@ -45,6 +51,10 @@ def with_error(value: float, se: float) -> str:
         return plain(value)
     decimals = _decimals(se, 6)
     return f"{round(value, decimals) + 0.0:,.{decimals}f} ± {se:,.{decimals}f}"
+
+
+def span(low: str, high: str) -> str:
+    return low if low == high else f"{low} to {high}"
 
 
 def count(number: float, noun: str, plural: str = "") -> str:

@@ -17,11 +17,11 @@ from ctsbayes.report.cases import (
     cut_note,
     detail_records,
     grouped,
+    leading,
     spaced,
     table_records,
 )
 from ctsbayes.report.drawing import BLUE, GREY, ORANGE, panels, percent_axis, picture, short, styled
-from ctsbayes.report.headline import leading
 from ctsbayes.report.numbers import plain, share
 from ctsbayes.report.page import Block, Paragraph, Picture, Table
 
@@ -126,6 +126,9 @@ def _table(cases: Sequence[Record]) -> Table:
             cells = ["–" if math.isnan(row["mean"]) else f"{_rounded(row, 'q50')} ({_range(row)})" for row in trio]
             name = "True effect" if trio[0]["source"] == "means" else quantity
             rows.append([*(cell * (place == 0) for cell in case_cell(case)), name, *cells])
+            if quantity == case["quantity"] and case["claim"]:
+                chances = [share(row, "p_alternative") for row in trio]
+                rows.append([*("" for _ in case_cell(case)), f"Chance it is {case['claim']}", *chances])
     header = [*case_header(cases), "Quantity", "Prior", "Given success", "Given failure"]
     caption = (
         "Median (90% range) of the truth, knowing only whether there was success. "
@@ -138,11 +141,13 @@ def operating_blocks(results: Results, records: Sequence[Record]) -> Iterator[Bl
     if "effect" not in results.details:
         return
     cases, total = _cases(results)
+    if not cases:
+        return
     assurance = {(row["point"], row["analysis"]): row["assurance"] for row in records}
     for case in cases:
         chance = assurance[case["point"], case["analysis"]]
         case["chances"] = {"success": chance, "failure": 1 - chance}
-    yield from (Paragraph(_sentence(case)) for case in cases)
+    yield Paragraph(_sentence(cases[0]))
     if any(case["source"] == "parameter" for case in cases):
         yield Paragraph(
             "Where the true effect is not known as a quantity that varies, the parameter that moves power most stands "

@@ -1,14 +1,17 @@
 """A report as a list of plain blocks, and its rendering as one self-contained page. All text is escaped."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 _TEMPLATES = Environment(
     loader=PackageLoader("ctsbayes.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
 )
-MOST_ROWS = 1000  # A longer table is cut on the page, and is whole in its CSV file.
+_MOST_ROWS = 1000  # A longer table is cut on the page, and is whole in its CSV file.
+# Control codes, halves of surrogate pairs, and the marks that would reverse the numbers that follow them.
+_UNSHOWABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
 
 
 @dataclass(frozen=True)
@@ -64,8 +67,9 @@ class Page:
     answers: Sequence[str]
     sections: Sequence[Section]
     warnings: Sequence[str] = ()
-    tiles: Sequence[tuple[str, str]] = field(default_factory=tuple)  # Headline figures: a value and its label.
+    tiles: Sequence[tuple[str, str]] = ()  # Headline figures: a value and its label.
 
     def render(self, template: str = "page.html") -> str:
         sections = [section for section in self.sections if section.blocks]
-        return _TEMPLATES.get_template(template).render(page=self, sections=sections, most_rows=MOST_ROWS)
+        html = _TEMPLATES.get_template(template).render(page=self, sections=sections, most_rows=_MOST_ROWS)
+        return _UNSHOWABLE.sub(" ", html)

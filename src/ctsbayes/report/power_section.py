@@ -8,19 +8,15 @@ import numpy as np
 from ctsbayes.questions.results import Results
 from ctsbayes.questions.summary import BINS
 from ctsbayes.report import drawing
+from ctsbayes.report.cases import Record, grouped, has_spread, label_cells, label_header, other_labels, spaced
 from ctsbayes.report.drawing import BLUE, GREY, ORANGE, colour, panels, percent_axis, picture, short, styled
-from ctsbayes.report.headline import Record, assurance_of, by_analysis, shown
-from ctsbayes.report.numbers import points
+from ctsbayes.report.numbers import points, share, span
 from ctsbayes.report.page import Block, Picture, Table
 
 _MOST_HISTOGRAMS, _MOST_RANGES, _MOST_PANELS = 6, 48, 6
 
 
-def label_text(value: object) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
-
-
-def case_name(row: Record, records: Sequence[Record]) -> str:
+def _case_name(row: Record, records: Sequence[Record]) -> str:
     several = any(other["analysis"] != row["analysis"] for other in records)
     return ", ".join(
         filter(None, [row["about"]["label"], row["analysis"] if several or not row["about"]["label"] else ""])
@@ -28,28 +24,36 @@ def case_name(row: Record, records: Sequence[Record]) -> str:
 
 
 def summary_table(records: Sequence[Record]) -> Table:
-    names = list(records[0]["about"]["labels"])
+    front = label_header(records)
     uncertain = any(row["about"]["uncertain"] for row in records)
     targets = {row["about"]["target_power"] for row in records}
     target = f"{min(targets):.0%}" if len(targets) == 1 else "target"
-    header = [*names, "Analysis", "Subjects", "Assurance" if uncertain else "Power", "SE"]
-    header += ["Power at estimates", "SD of power", "90% range of power", f"P(power ≥ {target})"] * uncertain
+    subjects = "Subjects per trial" if any(row["method"] == "programme" for row in records) else "Subjects"
+    header = [*front, subjects, "Assurance" if uncertain else "Power", "SE"]
+    spread = any(map(has_spread, records))
+    header += ["Power at estimates"] * uncertain
+    header += ["SD of power", "90% range of power", f"Chance of power\u00a0≥\u00a0{target}"] * spread
     rows = []
     for row in records:
-        cells = [*map(label_text, row["about"]["labels"].values()), row["analysis"], f"{row['about']['subjects']:,}"]
-        cells += [assurance_of(row), points(row["assurance_se"])]
-        if uncertain:
-            cells += [shown(row, "power_at_estimates"), shown(row, "power_sd")]
-            cells += [f"{shown(row, 'power_q05')} to {shown(row, 'power_q95')}", shown(row, "p_powered")]
+        cells = [
+            *label_cells(row),
+            f"{row['about']['subjects']:,}",
+            share(row, "assurance"),
+            points(row["assurance_se"]),
+        ]
+        cells += [share(row, "power_at_estimates")] * uncertain
+        if spread:
+            ends = span(share(row, "power_q05"), share(row, "power_q95"))
+            cells += [share(row, "power_sd"), ends, share(row, "p_powered")]
         rows.append(cells)
     caption = "Assurance is power averaged over what is not known: the chance that the trial succeeds. " * uncertain
     caption += "SE is the Monte Carlo standard error, in percentage points."
-    return Table(header, rows, caption, len(names) + 1)
+    return Table(header, rows, caption, len(front))
 
 
 @styled
-def _histograms(results: Results, records: Sequence[Record], chosen: Sequence[int]) -> Picture:
-    figure, axes = panels(len(chosen), 2 if len(chosen) == 4 else 3, 3.2 if len(chosen) == 1 else 2.7, share_y=True)
+def _histograms(results: Results, records: Sequence[Record], chosen: Sequence[int], cut: str = "") -> Picture:
+    figure, axes = panels(len(chosen), height=3.2 if len(chosen) == 1 else 2.7, share_y=True)
     shares = results.details["power"].filter(like="bin").to_numpy(float)
     for panel, index in zip(axes, chosen, strict=True):
         row = records[index]
@@ -62,24 +66,24 @@ def _histograms(results: Results, records: Sequence[Record], chosen: Sequence[in
         percent_axis(panel, "x", "True power")
         percent_axis(panel, "y", "Chance" if panel is axes[0] else "", full=False)
         if len(records) > 1:
-            panel.set_title(drawing.wrapped(case_name(row, records), len(axes)))
+            panel.set_title(drawing.wrapped(_case_name(row, records), len(axes)))
     drawing.legend(figure, axes[0])
     caption = "How much power the trial may really have. Each bar is the chance that it lies in that range."
-    return picture(figure, caption + " These are the worst, middle and best cases." * (len(records) > _MOST_HISTOGRAMS))
+    return picture(figure, caption + cut)
 
 
 @styled
 def _ranges(records: Sequence[Record]) -> Picture:
     kept = list(records)
     if len(kept) > _MOST_RANGES:
-        ranked = sorted(records, key=lambda row: -row["assurance"])
-        kept = [ranked[round(rank)] for rank in np.linspace(0, len(ranked) - 1, _MOST_RANGES // 2)]
+        kept = spaced(sorted(records, key=lambda row: -row["assurance"]), _MOST_RANGES // 2)
     figure, (panel,) = panels(height=1.3 + 0.24 * len(kept))
     rows = np.arange(len(kept))
     uncertain = any(row["about"]["uncertain"] for row in kept)
-    if uncertain:
+    if any(map(has_spread, kept)):
         ends = [[row[column] for row in kept] for column in ("power_q05", "power_q95")]
         panel.hlines(rows, ends[0], ends[1], color=BLUE, alpha=0.3, linewidth=7, label="90% range of power")
+    if uncertain:
         panel.plot(
             [r["power_at_estimates"] for r in kept],
             rows,
@@ -90,8 +94,7 @@ def _ranges(records: Sequence[Record]) -> Picture:
             label="Power at the estimates",
         )
     panel.plot([row["assurance"] for row in kept], rows, "o", color=BLUE, label="Assurance" if uncertain else None)
-    panel.set_yticks(rows, [short(case_name(row, records), 60) for row in kept], fontsize=9)
-    panel.set_ylim(len(kept) - 0.4, -0.6)
+    drawing.name_rows(panel, [short(_case_name(row, records), 60) for row in kept])
     percent_axis(panel, "x", "Power")
     drawing.legend(figure, panel)
     cut = f" These are {len(kept)} of {len(records)} cases, evenly spaced from best to worst." * (
@@ -109,17 +112,15 @@ def _curve_axis(results: Results, records: Sequence[Record]) -> str | None:
 
 @styled
 def _curves(records: Sequence[Record], setting: str) -> Picture:
-    def others(row: Record) -> str:
-        return ", ".join(f"{k} = {label_text(v)}" for k, v in row["about"]["labels"].items() if k != setting)
-
     # Analyses share a panel when there are several, since they are what is compared. Otherwise the cases do.
-    by_case = len(by_analysis(list(records))) > 1
+    by_case = len(grouped(records, "analysis")) > 1
     groups: dict[str, dict[str, list[Record]]] = {}
     for row in sorted(records, key=lambda row: row["about"]["labels"][setting]):
-        title, line = (others(row), row["analysis"]) if by_case else ("", others(row))
+        others = ", ".join(other_labels(row, [setting]))
+        title, line = (others, row["analysis"]) if by_case else ("", others)
         groups.setdefault(title, {}).setdefault(line, []).append(row)
     titles = list(groups)[:_MOST_PANELS]
-    figure, axes = panels(len(titles), 2 if len(titles) == 4 else 3, 3.8 if len(titles) == 1 else 3.0, share_y=True)
+    figure, axes = panels(len(titles), height=3.8 if len(titles) == 1 else 3.0, share_y=True)
     uncertain = any(row["about"]["uncertain"] for row in records)
     crowded = max(map(len, groups.values())) > len(drawing.COLOURS)
     for panel, title in zip(axes, titles, strict=True):
@@ -139,6 +140,8 @@ def _curves(records: Sequence[Record], setting: str) -> Picture:
                 )
         if drawing.spans_decades(x):
             drawing.log_axis(panel, "x")
+        elif all(value == round(value) for value in x):
+            panel.locator_params("x", integer=True)
         panel.set(xlabel=short(setting), title=drawing.wrapped(title, len(axes)))
         percent_axis(panel, "y", "Chance of success" if panel is axes[0] else "")
     drawing.legend(figure, axes[0])
@@ -156,10 +159,10 @@ def power_blocks(results: Results, records: Sequence[Record]) -> Iterator[Block]
         yield _curves(records, setting)
     elif len(records) > 1:
         yield _ranges(records)
-    spread = [i for i, row in enumerate(records) if row["about"]["uncertain"] and not math.isnan(row["power_q05"])]
+    spread = [i for i, row in enumerate(records) if has_spread(row)]
     if len(spread) > _MOST_HISTOGRAMS:
         ranked = sorted(spread, key=lambda index: records[index]["assurance"])
-        spread = [ranked[0], ranked[len(ranked) // 2], ranked[-1]]
-    if spread:
+        yield _histograms(results, records, spaced(ranked, 3), " These are the worst, middle and best cases.")
+    elif spread:
         yield _histograms(results, records, spread)
     yield summary_table(records)

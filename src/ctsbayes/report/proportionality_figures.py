@@ -15,7 +15,7 @@ from ctsbayes.report.page import Picture
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_SUBJECTS = 100  # More lines than this hide one another.
+_MOST_SUBJECTS = 100  # More lines than this hide one another.
 
 
 def slices(table: pd.DataFrame, keys: tuple[str, ...] = ("metric", "analyte", "day")) -> dict[str, pd.DataFrame]:
@@ -25,7 +25,7 @@ def slices(table: pd.DataFrame, keys: tuple[str, ...] = ("metric", "analyte", "d
 
 
 def _by_subject(axes: Axes, rows: pd.DataFrame, x: str, y: str, **style: object) -> None:
-    for _, own in list(rows[rows.duplicated("subject", keep=False)].groupby("subject"))[:MOST_SUBJECTS]:
+    for _, own in list(rows[rows.duplicated("subject", keep=False)].groupby("subject"))[:_MOST_SUBJECTS]:
         axes.plot(x, y, data=own.sort_values(x), **{"color": GREY, "linewidth": 0.5, "alpha": 0.6, **style})  # type: ignore[arg-type]
 
 
@@ -56,7 +56,7 @@ def metric_figure(name: str, points: pd.DataFrame, line: pd.DataFrame, levels: p
     fit.fill_between(line["dose"], line["lower"], line["upper"], color=ORANGE, alpha=0.25, linewidth=0)
     fit.plot(line["dose"], line["estimate"], color=ORANGE)
     fit.plot(points["dose"], points["value"], ".", color=BLUE)
-    fit.set(title="Power model and 95% band", xlabel="Dose", ylabel=short(name, 30))
+    fit.set(title="Power model, 95% band", xlabel="Dose", ylabel=short(name, 30))
     _logs(fit, "xy")
     per_dose = points["value"] / points["dose"]
     typical, top = np.exp(np.log(per_dose).mean()), points["dose"].max()
@@ -74,7 +74,7 @@ def metric_figure(name: str, points: pd.DataFrame, line: pd.DataFrame, levels: p
         for panel in (fit, normalised):
             panel.set_xticks(doses, [f"{dose:g}" for dose in doses])
     _boxes(boxes, pd.Series(0, points.index) if levels is None else levels, per_dose)
-    boxes.set_title("Divided by dose")
+    boxes.set_title("Divided by dose: quartiles")
     if levels is None:
         boxes.set_xticks([1], ["All"])
     residuals.plot(points["fitted"], points["residual"], ".", color=BLUE)
@@ -86,7 +86,7 @@ def metric_figure(name: str, points: pd.DataFrame, line: pd.DataFrame, levels: p
     scores = ndtri((np.arange(len(points)) + 0.5) / len(points))
     normal.plot(scores, scores * points["residual"].std(), color=GREY)
     normal.plot(scores, np.sort(points["residual"]), ".", color=BLUE)
-    normal.set(title="Normal Q-Q plot of residuals", xlabel="Normal quantile")
+    normal.set(title="Q-Q plot of residuals", xlabel="Normal quantile")
     return picture(figure, f"{name}. Dashed lines show exact proportionality. Thin lines join a subject's values.")
 
 

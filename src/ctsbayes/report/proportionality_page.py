@@ -1,6 +1,7 @@
 """The report of a dose-proportionality study."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,11 @@ import pandas as pd
 from ctsbayes.questions.proportionality.observations import title
 from ctsbayes.questions.proportionality.run import Findings
 from ctsbayes.report import proportionality_figures as figures
+from ctsbayes.report.cases import spaced
 from ctsbayes.report.numbers import count, plain
-from ctsbayes.report.page import Block, Page, Paragraph, Section, Table
+from ctsbayes.report.page import Block, Heading, Page, Paragraph, Section, Table
 
-_MOST_DAYS = 3
+_MOST_DAYS, _MOST_ANSWERS = 3, 6
 _MODELS = {
     "none": "least squares",
     "fixed": "least squares with fixed subjects",
@@ -73,12 +75,20 @@ _LAYOUTS: Mapping[str, tuple[str, Mapping[str, str]]] = {
 }
 
 
+def _aligned(values: Sequence[float], least_decimals: int) -> list[str]:
+    """With the same decimals: enough to give the first value three digits."""
+    if not 1e-4 <= abs(values[0]) < 1e9:
+        return [plain(value) for value in values]
+    decimals = max(least_decimals, 2 - math.floor(math.log10(abs(values[0]))))
+    return [f"{value:,.{decimals}f}" if abs(value) < 1e9 else plain(value) for value in values]
+
+
 def _cell(row: Mapping[Any, Any], columns: str) -> str:
     value, *bounds = (row[column] for column in columns.split())
-    if len(bounds) == 1:
-        return f"{plain(value, 4)} to {plain(bounds[0], 4)}"
     if bounds:
-        return f"{plain(value, 4)} ({plain(bounds[0], 4)}, {plain(bounds[1], 4)})"
+        judged = columns.startswith(("estimate", "slope_limit", "normalised"))  # These are compared with limits.
+        first, *others = _aligned([value, *bounds], 3 if judged else 0)
+        return f"{first} to {others[0]}" if len(others) == 1 else f"{first} ({' to '.join(others)})"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, str):
@@ -98,7 +108,9 @@ def _tables(findings: Findings, *names: str) -> Iterator[Block]:
             keys = [key for key in ("metric", "analyte", "day", "reference") if key in table]
             table = table.drop_duplicates(keys)
         caption, layout = _LAYOUTS[name]
-        rows = [[title(row), *(_cell(row, own) for own in layout.values())] for row in table.to_dict("records")]
+        records = table.to_dict("records")
+        layout = {head: own for head, own in layout.items() if any(_cell(row, own) for row in records)}
+        rows = [[title(row), *(_cell(row, own) for own in layout.values())] for row in records]
         yield Table(["Metric", *layout], rows, caption, 1 + len({"Step", "Effect", "Within"} & set(layout)))
 
 
@@ -117,17 +129,18 @@ def _answer(row: Mapping[Any, Any]) -> str:
 
 def _answer_over_days(name: str, fits: pd.DataFrame) -> str:
     verdicts = "; ".join(
-        f"{conclusion} on {'all ' if days == len(fits) else ''}{count(days, 'day')}"
+        f"{conclusion} on {'each of ' * (days == len(fits))}{count(days, 'day')}"
         for conclusion, days in fits["conclusion"].value_counts().items()
     )
     return f"{name}: {verdicts}. The slopes run from {fits['estimate'].min():.3f} to {fits['estimate'].max():.3f}."
 
 
 def answers(findings: Findings) -> list[str]:
-    """A sentence for each power model, or one for all those of a metric with many days."""
+    """A sentence for each power model or, if they are many, one for all the days of a metric."""
     sentences: list[str] = []
+    crowded = len(findings.tables["power_model"]) > _MOST_ANSWERS
     for name, fits in figures.slices(findings.tables["power_model"], ("metric", "analyte")).items():
-        many = len(fits) > _MOST_DAYS
+        many = len(fits) > (1 if crowded else _MOST_DAYS)
         sentences += [_answer_over_days(name, fits)] if many else map(_answer, fits.to_dict("records"))
     return sentences
 
@@ -146,9 +159,15 @@ def _profiles(findings: Findings) -> Iterator[Block]:
 def _fits(findings: Findings) -> Iterator[Block]:
     lines = figures.slices(findings.tables["fitted_line"])
     rows = {title(labels): part for labels, part in findings.observations.each(["exposure"])}
-    for name, points in figures.slices(findings.tables["residuals"]).items():
-        levels = rows[name]["level"].set_axis(points.index) if "level" in rows[name] else None
-        yield figures.metric_figure(name, points, lines[name], levels)
+    for metric, residuals in figures.slices(findings.tables["residuals"], ("metric", "analyte")).items():
+        days = list(figures.slices(residuals).items())
+        yield Heading(metric)
+        if len(days) > _MOST_DAYS:
+            yield Paragraph(f"These are the first and last of {len(days)} days. residuals.csv has them all.")
+            days = spaced(days, 2)
+        for name, points in days:
+            levels = rows[name]["level"].set_axis(points.index) if "level" in rows[name] else None
+            yield figures.metric_figure(name, points, lines[name], levels)
 
 
 def proportionality_page(findings: Findings) -> Page:
@@ -169,10 +188,10 @@ def proportionality_page(findings: Findings) -> Page:
     sections = [
         Section("Power model", [method, *_tables(findings, "power_model", "dose_ratios")]),
         Section("Notes on the data", [Paragraph(note) for note in findings.notes]),
-        Section("Fits and residuals", list(_fits(findings))),
         Section("Descriptive statistics", [*_profiles(findings), *_tables(findings, "descriptives")]),
         Section("Dose as a factor", list(_tables(findings, "discrete_model", "pairwise_ratios"))),
         Section("Half-life and other times", times),
         Section("Accumulation and steady state", repeated),
+        Section("Fits and residuals", list(_fits(findings))),
     ]
     return Page(f"Dose proportionality: {Path(found.source).name}", answers(findings), sections, findings.warnings)

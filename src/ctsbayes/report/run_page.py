@@ -4,21 +4,24 @@ from collections.abc import Sequence
 
 from ctsbayes.questions.results import Results
 from ctsbayes.report.bands_section import bands_blocks
+from ctsbayes.report.cases import Record, has_spread, summary_records
+from ctsbayes.report.computation_section import computation_blocks, rerun_blocks
 from ctsbayes.report.context_section import context_blocks
-from ctsbayes.report.course_section import course_blocks
-from ctsbayes.report.design_section import optimum_blocks
 from ctsbayes.report.differences_section import difference_blocks
 from ctsbayes.report.dose_section import dose_blocks
-from ctsbayes.report.evidence_section import evidence_blocks
-from ctsbayes.report.headline import Record, answers, assurance_of, shown, summary_records
+from ctsbayes.report.endings_section import ending_blocks
+from ctsbayes.report.headline import answers
 from ctsbayes.report.next_study_section import next_study_blocks
+from ctsbayes.report.numbers import share
 from ctsbayes.report.operating_section import operating_blocks
+from ctsbayes.report.optimum_section import optimum_blocks
 from ctsbayes.report.page import Page, Section
 from ctsbayes.report.power_section import power_blocks, summary_table
+from ctsbayes.report.prior_section import prior_blocks
 from ctsbayes.report.sample_size_section import sample_size_blocks
 from ctsbayes.report.sensitivity_section import sensitivity_blocks
-from ctsbayes.report.simulation_section import simulation_method_blocks, trial_blocks
-from ctsbayes.report.study_section import design_blocks, method_blocks, prior_blocks, rerun_blocks
+from ctsbayes.report.simulation_section import trial_blocks
+from ctsbayes.report.study_section import design_blocks
 from ctsbayes.report.type_one_section import type_one_blocks
 
 
@@ -26,12 +29,13 @@ def _tiles(records: Sequence[Record]) -> list[tuple[str, str]]:
     if len(records) != 1 or not records[0]["about"]["uncertain"]:
         return []
     row = records[0]
-    return [
-        (assurance_of(row), "Assurance: the chance of success"),
-        (shown(row, "power_at_estimates"), "Power if the estimates are right"),
-        (f"{shown(row, 'power_q05')} – {shown(row, 'power_q95')}", "90% range of true power"),
-        (shown(row, "p_powered"), f"Chance that power is {row['about']['target_power']:.0%} or more"),
+    tiles = [
+        (share(row, "assurance"), "Assurance: the chance of success"),
+        (share(row, "power_at_estimates"), "Power if the estimates are right"),
+        (f"{share(row, 'power_q05')} – {share(row, 'power_q95')}", "90% range of true power"),
+        (share(row, "p_powered"), f"Chance that power is {row['about']['target_power']:.0%} or more"),
     ]
+    return tiles if has_spread(row) else tiles[:2]
 
 
 def run_page(results: Results) -> Page:
@@ -39,19 +43,19 @@ def run_page(results: Results) -> Page:
     sections = {
         "Question and context": context_blocks(results),
         "Chance of success": [*power_blocks(results, records), *difference_blocks(results)],
-        "How the trial may end": course_blocks(records),
-        "Success and the true effect": operating_blocks(results, records),
-        "Type I error": type_one_blocks(results, records),
+        "How the trial may end": ending_blocks(records),
         "Finding the dose": dose_blocks(results, records),
         "The optimal design": optimum_blocks(results),
         "How large the trial must be": sample_size_blocks(results),
         "Which uncertainty matters": sensitivity_blocks(results),
         "Which study to run next": next_study_blocks(results),
+        "Success and the true effect": operating_blocks(results, records),
+        "Type I error": type_one_blocks(results, records),
         "Curves over time": bands_blocks(results),
         "The virtual trials": trial_blocks(results, records),
-        "What is known": [*prior_blocks(results), *evidence_blocks(results)],
+        "What is known": prior_blocks(results),
         "Design and assumptions": design_blocks(results),
-        "How it was computed": [*method_blocks(results), *simulation_method_blocks(results)],
+        "How it was computed": computation_blocks(results),
         "To rerun": rerun_blocks(results),
     }
     filled = [Section(title, list(blocks)) for title, blocks in sections.items()]

@@ -81,7 +81,7 @@ def sample_size_answers(results: Results) -> Iterator[str]:
 @styled
 def _curves(rows: Sequence[Record], tried: Sequence[Record]) -> Picture:
     kept = spaced(rows, _MOST_PANELS)
-    figure, axes = panels(len(kept), 2 if len(kept) == 4 else 3, 3.8 if len(kept) == 1 else 3.0, share_y=True)
+    figure, axes = panels(len(kept), height=3.8 if len(kept) == 1 else 3.0, share_y=True)
     for panel, row in zip(axes, kept, strict=True):
         curve = [at for at in tried if (at["point"], at["analysis"]) == (row["point"], row["analysis"])]
         x, assurance, estimated, low, high = (

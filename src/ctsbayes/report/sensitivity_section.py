@@ -19,7 +19,7 @@ from ctsbayes.report.cases import (
     table_records,
 )
 from ctsbayes.report.drawing import BLUE, ORANGE, panels, percent_axis, picture, short, styled
-from ctsbayes.report.numbers import count, percent, points, share
+from ctsbayes.report.numbers import count, percent, points, share, span
 from ctsbayes.report.page import Block, Heading, Paragraph, Picture, Table
 
 _RESPONSES = {
@@ -68,7 +68,7 @@ def _leader(rows: Sequence[Record], noun: str, of: str) -> str:
     low, high = (share(pick(led, key=lambda row: row["first_order"]), "first_order") for pick in (min, max))
     cases = len(grouped(rows, "case"))
     where = f" in {wins:,} of {count(cases, 'case')}" if cases > 1 else ""
-    return f"The {noun} is {name}{where}: alone, it explains {low if low == high else f'{low} to {high}'} of {of}."
+    return f"The {noun} is {name}{where}: alone, it explains {span(low, high)} of {of}."
 
 
 def sensitivity_answers(results: Results) -> Iterator[str]:
@@ -94,6 +94,7 @@ def _bars(rows: Sequence[Record]) -> Picture:
     factors = list(grouped(next(iter(responses.values())), "factor"))
     names = factors[:_MOST_FACTORS]
     figure, axes = panels(len(responses), height=1.3 + 0.32 * len(names), share_y=True)
+    gap = "\n" if len(responses) > 1 else " "
     for panel, (response, members) in zip(axes, responses.items(), strict=True):
         of = {row["factor"]: row for row in members}
         kinds = (
@@ -104,7 +105,7 @@ def _bars(rows: Sequence[Record]) -> Picture:
             values, errors = ([of[name][key] for name in names] for key in (column, f"{column}_se"))
             if not all(map(math.isnan, values)):
                 drawing.bars(panel, values, errors, offset, 0.38, fill, label)
-        percent_axis(panel, "x", f"Share of variance in\n{_RESPONSES[response]}", full=False)
+        percent_axis(panel, "x", f"Share of variance in{gap}{_RESPONSES[response]}", full=False)
         panel.set_xlim(0, min(panel.get_xlim()[1], 1.01))
     drawing.name_rows(axes[0], [short(name, 32) for name in names])
     drawing.legend(figure, axes[0])
@@ -156,17 +157,20 @@ def _index_table(cases: Mapping[str, Sequence[Record]]) -> Table:
         kept = spaced(rows, _MOST_ROWS)
         caption = f"The leader in each case.{cut_note(len(kept), len(rows), 'rows')} sensitivity.csv has every index. "
         rows = kept
-    header = [*case_header(rows), "Variance in", "Factor", "Alone", "SE", "Total", "SE"]
+    factorial = bool(rows[0]["method"] == "factorial")  # Sobol indices are always of power itself.
+    header = [*case_header(rows), *["Variance in"] * factorial, "Factor", "Alone", "SE", "Total", "SE"]
     cells = [
         [
             *case_cell(row),
-            _RESPONSES[row["response"]],
+            *[_RESPONSES[row["response"]]] * factorial,
             row["factor"] + " (within its block)" * (row["estimator"] == "regression"),
             *(text for key in ("first_order", "total") for text in (share(row, key), points(row[f"{key}_se"]))),
         ]
         for row in rows
     ]
-    return Table(header, cells, f"{caption}SE is the Monte Carlo standard error, in points.", len(header) - 4)
+    return Table(
+        header, cells, f"{caption}SE is the Monte Carlo standard error, in percentage points.", len(header) - 4
+    )
 
 
 def _interactions(results: Results) -> Iterator[Block]:
@@ -212,8 +216,8 @@ def _method_blocks(results: Results, rows: Sequence[Record]) -> Iterator[Block]:
     yield _bars(next(iter(cases.values())))
     if len(cases) > 1:
         yield _heat_map(cases)
-    yield from _leading_curves(results, rows) if rows[0]["method"] == "sobol" else _interactions(results)
     yield _index_table(cases)
+    yield from _leading_curves(results, rows) if rows[0]["method"] == "sobol" else _interactions(results)
 
 
 def sensitivity_blocks(results: Results) -> Iterator[Block]:

@@ -17,11 +17,15 @@ from ctsbayes.questions.results import Array, Results
 FORMAT_VERSION = 1
 
 
+def _storable(text: str) -> str:
+    return text.replace("\0", " ")  # HDF5 ends its text at a NUL.
+
+
 def attributes(about: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
-        "title": about["title"],
-        "study": about["study"],
+        "title": _storable(about["title"]),
+        "study": _storable(about["study"]),
         "overrides": json.dumps(about["overrides"]),
         "seed": about["seed"],
         "versions": json.dumps(about["versions"]),
@@ -37,7 +41,7 @@ def _write_variable(file: h5netcdf.File, name: str, array: Array) -> None:
         if dim not in file.dimensions:
             file.dimensions[dim] = size
     words = array.values.dtype.kind in "UO"
-    data = array.values.astype(object) if words else array.values
+    data = np.vectorize(_storable, [object])(array.values) if words else array.values
     file.create_variable(name, array.dims, h5py.string_dtype() if words else None, data).attrs.update(array.attrs)
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 from ctsbayes.errors import listed
 from ctsbayes.questions.results import Results
-from ctsbayes.report.cases import Record, table_records
-from ctsbayes.report.numbers import with_error
+from ctsbayes.report.cases import Record, label_cells, label_header, table_records
+from ctsbayes.report.numbers import span, with_error
 from ctsbayes.report.page import Block, Paragraph, Table
 
 _ASK = (
@@ -27,12 +27,11 @@ def _found(row: Record) -> str:
 
 
 def _table(rows: Sequence[Record]) -> Table:
-    names, nulls = list(rows[0]["about"]["labels"]), {row["null_hypothesis"] for row in rows}
-    front = [*names, "Analysis", *["Null hypothesis"] * (len(nulls) > 1)]
+    nulls = {row["null_hypothesis"] for row in rows}
+    front = [*label_header(rows), *["Null hypothesis"] * (len(nulls) > 1)]
     cells = [
         [
-            *(value if isinstance(value, str) else f"{value:g}" for value in row["about"]["labels"].values()),
-            row["analysis"],
+            *label_cells(row),
             *[row["null_hypothesis"]] * (len(nulls) > 1),
             _found(row),
             _level(row["nominal"]),
@@ -71,10 +70,11 @@ def type_one_blocks(results: Results, records: Sequence[Record]) -> Iterator[Blo
     done = {row["analysis"] for row in computed}
     if not (others := [name for name in dict.fromkeys(row["analysis"] for row in records) if name not in done]):
         return
-    stated = []
+    names_at: dict[str, list[str]] = {}
     for name in others:
         if levels := sorted({row["nominal"] for row in rows if row["analysis"] == name}):
-            stated.append(f"{' to '.join(map(_level, dict.fromkeys([levels[0], levels[-1]])))} for {name}")
+            names_at.setdefault(span(_level(levels[0]), _level(levels[-1])), []).append(name)
+    stated = [f"{level} for {listed(names)}" for level, names in names_at.items()]
     nominal = f"The nominal level, counting only the direction that is a success, is {'; '.join(stated)}. "
     which = f" for {listed(others)}" * bool(done)
     yield Paragraph(f"{nominal * bool(stated)}The actual type I error was not computed{which}. {_ASK}")

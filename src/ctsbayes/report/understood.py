@@ -27,7 +27,7 @@ def _lines(about: Mapping[str, Any]) -> Iterator[str]:
     for arm in variant["arms"]:
         yield f"  {arm['name']}: " + ", ".join(f"{k} = {v}" for k, v in {"n": arm["n"], **arm["inputs"]}.items())
     yield "Analyses:" if point["claims"] else "Analyses: none"
-    yield from (f"  {name}: succeeds if {claim}" for name, claim in point["claims"].items())
+    yield from (f"  {name}: succeeds if {claim}".replace("\n", "\n    ") for name, claim in point["claims"].items())
     trials = f", with {count(point['replicates'], 'simulated trial')} at each" * bool(point["replicates"])
     yield (
         f"A run: {count(len(about['points']), 'case')} of {count(point['draws'], 'draw')}{trials}; "

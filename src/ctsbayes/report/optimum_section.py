@@ -36,15 +36,11 @@ def _some(phrases: Sequence[str]) -> str:
 
 
 def _ratio(value: float) -> str:
-    return (
-        f"{100 * value:,.0f}%"
-        if value >= 0.1
-        else f"{100 * value:.2g}%"
-        if value >= 1e-4
-        else "under 0.01%"
-        if value >= 0
-        else "–"
-    )
+    if value >= 0.1:
+        return f"{100 * value:,.0f}%"
+    if value >= 1e-4:
+        return f"{100 * value:.2g}%"
+    return "under 0.01%" if value >= 0 else "–"
 
 
 def _bound(row: Record) -> str:
@@ -123,9 +119,11 @@ def optimum_blocks(results: Results) -> Iterator[Block]:
         yield Paragraph(f"{where} optimum is on a bound: {listed(ends)}. Wider bounds may give a better design.")
     rows = [row for case in searched for row in case["allocation"]]
     cells = [[row["arm"], f"{row['share']:.1%}", f"{row['n']:,}", f"{row['own_n']:,}"] for row in rows]
-    yield from _table(
-        rows, ["Arm", "Share", "Subjects", "In your design"], cells, "The allocation in the optimal design."
-    )
+    if any(row["n"] != row["own_n"] for row in rows):
+        caption = "The allocation in the optimal design."
+        yield from _table(rows, ["Arm", "Share", "Subjects", "In your design"], cells, caption)
+    elif rows:
+        yield Paragraph("The arms keep the sizes that they have in your design.")
     yield from _verdict_tables(searched)
     rows = [row for case in cases for row in case["precision"]]
     header = ["SE, optimal", "Relative SE, optimal", "SE, your design"] if searched else ["SE", "Relative SE"]

@@ -1,13 +1,12 @@
-"""How trials run their course: size and duration, stops at interim looks, rejections, and decisions."""
+"""How trials end: size and duration, stops at interim looks, rejections, and decisions."""
 
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
-from ctsbayes.report.headline import Record
+from ctsbayes.report.cases import Record, label_cells, label_header
 from ctsbayes.report.numbers import percent, points, with_error
 from ctsbayes.report.page import Block, Heading, Table
-from ctsbayes.report.power_section import label_text
 
 _SIZES = {"expected_n": "Subjects", "expected_events": "Events", "expected_duration": "Duration"}
 _DECISIONS = {"p_go": "Go", "p_consider": "Consider", "p_stop": "Stop", "p_success_given_go": "Success given go"}
@@ -27,10 +26,9 @@ def _chance(row: Record, column: str) -> str:
 
 def _table(lines: Sequence[tuple[Record, list[str]]], header: Sequence[str], caption: str, words: int = 0) -> Table:
     """A case is named on the first of its lines."""
-    front, rows, last = [*lines[0][0]["about"]["labels"], "Analysis"], [], None
+    front, rows, last = label_header(lines[0][:1]), [], None
     for row, cells in lines:
-        case = [*map(label_text, row["about"]["labels"].values()), row["analysis"]]
-        rows.append([*(cell * (row is not last) for cell in case), *cells])
+        rows.append([*(cell * (row is not last) for cell in label_cells(row)), *cells])
         last = row
     return Table([*front, *header], rows, caption, len(front) + words)
 
@@ -88,6 +86,6 @@ def _decisions(records: Sequence[Record]) -> Iterator[Block]:
         yield _table(lines, header, f"The chance of each decision. {_ERRORS}")
 
 
-def course_blocks(records: Sequence[Record]) -> Iterator[Block]:
+def ending_blocks(records: Sequence[Record]) -> Iterator[Block]:
     for blocks in (_decisions, _looks, _sizes, _rejections) if records else ():
         yield from blocks(records)
