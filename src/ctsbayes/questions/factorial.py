@@ -49,6 +49,7 @@ class Factorial(Question):
                 "factorial: give each factor two levels and add 'cells: 512'. Or use fewer factors or draws."
             )
         self._lay_out(options)
+        self.own_bytes = 16.0 * min(self.cells * self.draws, _BLOCK_VALUES) * bool(self._broadcast())
         for name, levels in self.factors.items():  # Each level must make sense before any work starts.
             for level in levels:
                 plan.with_settings({name: level})
@@ -78,7 +79,7 @@ class Factorial(Question):
 
     @property
     def cost(self) -> float:
-        return self.cells * self.repeats * self.draws / self.plan.draws * (0.05 if self._broadcast() else 1.0)
+        return self.cells * self.repeats * self.draws / self.plan.draws * (0.025 if self._broadcast() else 1.0)
 
     def _broadcast(self) -> list[str]:
         """The factors that can be array axes: those that enter only the priors, the model and the arms' inputs."""

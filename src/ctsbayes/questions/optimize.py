@@ -80,6 +80,7 @@ class Optimize(Question):
             self._read_assurance(options)
         else:
             self._read_information(options)
+            self.own_seconds = 3.0 if self.criterion.startswith("E") else 0.3
 
     def _bounds(self, item: Item) -> list[float]:
         ends = [number(end, self.plan.settings) for end in item.items()]

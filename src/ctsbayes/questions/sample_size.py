@@ -29,7 +29,7 @@ SAMPLE_SIZE_KEYS: Keys = {
 }
 _GRID = 12
 _UNBOUNDED = 720_720 * 10**6  # As good as infinite, and whole under any usual allocation ratio.
-_CEILING_TRIALS, _CEILING_ROWS = 2048, 60_000
+_FEW_TRIALS, _CEILING_TRIALS, _CEILING_ROWS = 256, 2048, 60_000
 _CURVE = ("assurance", "assurance_se", "power_at_estimates", "power_q05", "power_q95")
 
 
@@ -72,7 +72,13 @@ class SampleSize(Question):
 
     @property
     def cost(self) -> float:
-        return _GRID + len(self.plan.analyses) * math.log2(self.high) / 2
+        plan = self.plan
+        search = _GRID + len(plan.analyses) * math.log2(self.high) / 2
+        if not plan.simulated:
+            return search
+        factor, trials = self._large
+        ceiling = factor * (5 * trials if plan.uncertain else _FEW_TRIALS) / (plan.draws * plan.replicates)
+        return search + ceiling * any(analysis.needs_simulation for analysis in plan.simulated)
 
     def _too_many_events(self, start: int) -> bool:
         """At the first value from this one on that gives whole numbers."""
@@ -127,20 +133,33 @@ class SampleSize(Question):
         except StudyError:
             return self._extrapolated_ceilings(workers) if self.plan.simulated else {}
 
+    @property
+    def _large(self) -> tuple[float, int]:
+        """For an extrapolated ceiling: how many times larger the trial is made, and the trials to simulate."""
+        weight = self.plan.trial.weight
+        trials = int(np.clip(_CEILING_TRIALS * _CEILING_ROWS // (16 * weight), _FEW_TRIALS, _CEILING_TRIALS))
+        return float(np.clip(_CEILING_ROWS / 4 / weight, 4, 100)), trials
+
     def _extrapolated_ceilings(self, workers: Workers) -> dict[str, float]:
         """Assurance nears its ceiling as 1 / sqrt(n), so that is 2 A(4n) - A(n) for a large n."""
-        now, weight = max(float(self.plan.settings[self.setting]), 1.0), self.plan.trial.weight
-        value = self._allowed(range(round(now * np.clip(_CEILING_ROWS / 4 / weight, 4, 100)), 10**9))
-        trials = int(np.clip(_CEILING_TRIALS * _CEILING_ROWS // (16 * weight), 256, _CEILING_TRIALS))
-        found = []
+        factor, trials = self._large
+        size = (
+            self._allowed(range(round(max(float(self.plan.settings[self.setting]), 1.0) * factor), 10**9)) or self.high
+        )
+
+        def assurance(size: int, trials: int) -> dict[str, float]:
+            plan = self.plan.with_settings({self.setting: size})
+            draws = min(plan.draws, trials)
+            found = power_at(plan, some_draws(plan.truths(), slice(draws)), draws, workers, trials // draws)
+            return {name: float(powers.power.mean()) for name, powers in found.items()}
+
         try:
-            for size in (value or self.high, 4 * (value or self.high)):
-                plan = self.plan.with_settings({self.setting: size})
-                draws = min(plan.draws, trials)
-                found.append(power_at(plan, some_draws(plan.truths(), slice(draws)), draws, workers, trials // draws))
+            if not self.plan.uncertain and min((first := assurance(size, _FEW_TRIALS)).values()) == 1:
+                return first  # Under one truth, a test that never fails at this size is consistent.
+            near, far = assurance(size, trials), assurance(4 * size, trials)
         except StudyError:  # The setting cannot grow without bound, so there is no ceiling.
             return {}
-        return {k: float(np.clip(2 * v.power.mean() - found[0][k].power.mean(), 0, 1)) for k, v in found[1].items()}
+        return {name: float(np.clip(2 * far[name] - near[name], 0, 1)) for name in far}
 
     def answer(self, assured: Assured, workers: Workers, findings: Findings) -> None:
         tried: dict[int, tuple[Plan, dict[str, Row]]] = {}
