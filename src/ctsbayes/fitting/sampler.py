@@ -9,6 +9,7 @@ import numpy as np
 
 from ctsbayes.arrays import Floats, Values
 from ctsbayes.errors import Location, StudyError
+from ctsbayes.fitting.caches import writable_caches
 from ctsbayes.fitting.observations import Observations
 from ctsbayes.language.joint import Correlation
 from ctsbayes.priors.base import Prior
@@ -50,9 +51,10 @@ def sample(
     logging.getLogger("pytensor.configdefaults").setLevel(logging.ERROR)  # It misses a C compiler, which is not used.
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # Notices about the libraries' own futures and fallbacks.
-        import nutpie
-        import pymc as pm
-        import pytensor
+        with writable_caches():
+            import nutpie
+            import pymc as pm
+            import pytensor
 
         from ctsbayes.fitting.densities import IMPOSSIBLE
         from ctsbayes.fitting.parameters import Parameters
