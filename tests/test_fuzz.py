@@ -9,7 +9,7 @@ import re
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROOT, STUDY
+from support import ROOT, STUDY, refusal
 
 import ctsbayes
 from ctsbayes.errors import Location
@@ -176,3 +176,8 @@ def test_a_wrong_value_at_any_key(action):
         for value in rng.sample(WRONG, min(CASES // 20, len(WRONG))):
             with result_or_refusal((path, value)):
                 getattr(ctsbayes.Study(**with_value(sections, path, value)), action)()
+
+
+def test_interim_looks_when_everyone_drops_out():
+    sections = small((ROOT / "analyses" / "oncology-interim.yaml").read_text("utf-8"))
+    assert "no event" in refusal(ctsbayes.Study(**with_value(sections, ("design", "dropout"), 1)).run)

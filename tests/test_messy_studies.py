@@ -90,6 +90,12 @@ def test_lists_whose_commas_are_plain(tmp_path, values):
     assert study.run(draws=8, workers=1).summary["n"].tolist() == [10, 20, 30]
 
 
+def test_a_damaged_model_file(tmp_path):
+    for text, words in [("\n", "is empty"), (f"\x1b[32m{LINE}", "U+001B")]:
+        (tmp_path / "pk.model").write_text(text)
+        assert words in refusal(lambda: load_text(tmp_path, STUDY.replace(MODEL, "model: pk.model")))
+
+
 def test_set_reads_values_as_a_file_does(tmp_path, clean):
     study = load_text(tmp_path, STUDY).set(n=5)
     assert answer(study.set(n="\u00a0−200 × –50%")) == clean

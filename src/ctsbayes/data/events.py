@@ -53,6 +53,8 @@ def as_flags(event: Formula, values: Value) -> Value:
 def date_of_event(ends: Floats, happened: Value, number: Value) -> Floats:
     """When each trial (a row) has its `number`-th event, or inf if it has too few."""
     dates = np.sort(np.where(happened, ends, np.inf), axis=1)
+    if not dates.shape[1]:  # Everyone has dropped out.
+        return np.full(len(dates), np.inf)
     return np.asarray(dates[np.arange(len(dates)), np.clip(number, 1, dates.shape[1]) - 1])
 
 

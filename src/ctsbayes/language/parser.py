@@ -62,7 +62,8 @@ def tokenise(text: str, at: Location) -> list[Token]:
         if match is None:
             sign = text[position:].lstrip()[0]
             hint = text_hint(text) or SIGN_HINTS.get(sign, "Use numbers, names, arithmetic and the built-in functions.")
-            raise StudyError(f"{quoted(sign)} cannot be used in {quoted(text)}. {hint}", at)
+            shown = quoted(sign) if sign.isprintable() else f"the invisible character U+{ord(sign):04X}"
+            raise StudyError(f"{shown} cannot be used in {quoted(text)}. {hint}", at)
         position = match.end()
         kind = str(match.lastgroup)
         if kind != "comment":

@@ -22,7 +22,9 @@ def _piece(item: Item, folder: Path) -> tuple[str, Location]:
     written = item.value.strip()
     if "\n" not in written and written.lower().endswith(".model"):
         path = resolve(folder, written)
-        return read_text(path, limits.STUDY_BYTES, item.at), Location(str(path), 1)
+        if not (text := read_text(path, limits.STUDY_BYTES, item.at)).strip():
+            raise item.error(f"the file {quoted(written)} is empty. Write the model's statements in it.")
+        return text, Location(str(path), 1)
     if re.fullmatch(r"[^=~<#\n]*\.[A-Za-z]\w*", written):
         raise item.error(
             f"{quoted(written)} is not a .model file. Write the model as statements, in a file of that type."
