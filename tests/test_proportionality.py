@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import command, refusal
+from support import ROOT, command, refusal
 
 import ctsbayes
 from ctsbayes.api.proportionality import dose_proportionality
@@ -182,3 +182,9 @@ def test_the_command_writes_its_files(tmp_path):
     done = command("dose-proportionality", "study.csv", "--out", "out", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert {"power_model.csv", "report.html"} <= {path.name for path in (tmp_path / "out").iterdir()}
+
+
+@pytest.mark.parametrize(("first_day", "warned"), [(1, True), (5, False)])
+def test_a_wrong_first_day_shows_as_a_misfit(first_day, warned):
+    found = ctsbayes.dose_proportionality(ROOT / "analyses/data/synthetic-x003.csv", first_day=first_day)
+    assert any("does not follow the troughs" in warning for warning in found.warnings) == warned

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from ctsbayes.data.hdf5 import count_values
 from ctsbayes.errors import Location, StudyError
 from ctsbayes.questions.results import Array, Results
 
@@ -63,6 +64,8 @@ def read_results(path: Path) -> Results:
 
     at = Location(str(path))
     try:
+        if count_values(path, ("/", "report"), 1_000_000) is None:
+            raise OSError("damaged")
         dataset = xr.load_dataset(path, engine="h5netcdf")
         version = dataset.attrs["format_version"]
         if version > FORMAT_VERSION:
@@ -71,7 +74,7 @@ def read_results(path: Path) -> Results:
     except StudyError:
         raise
     except (OSError, KeyError, ValueError):
-        raise StudyError("this is not a results.nc written by 'ctsbayes run'. Check the path.", at) from None
+        raise StudyError("this is damaged, or is no results.nc of 'ctsbayes run'. Check the path.", at) from None
     coords, arrays = (
         {str(name): Array(tuple(map(str, v.dims)), v.values, v.attrs) for name, v in group.items()}
         for group in (dataset.coords, dataset.data_vars)

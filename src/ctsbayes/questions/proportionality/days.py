@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ctsbayes.questions.proportionality.model import Model, factor, fit_terms, interval
 from ctsbayes.questions.proportionality.observations import Observations, title
@@ -94,6 +95,13 @@ def accumulation_rows(found: Observations, notes: list[str], warnings: list[str]
             yield "accumulation", labels | row
 
 
+def _misses_some_days(day: pd.Series, residual: pd.Series) -> bool:
+    """Whether the mean residual differs between days, by an F test at 0.001."""
+    means, days = residual.groupby(day).transform("mean"), day.nunique()
+    between, within, df = ((means - residual.mean()) ** 2).sum(), ((residual - means) ** 2).sum(), len(day) - days
+    return bool(df > 0 and between / (days - 1) > special.fdtri(days - 1, df, 0.999) * max(within / df, 1e-6))
+
+
 def steady_state_rows(found: Observations, first_day: float, notes: list[str], warnings: list[str]) -> Rows:
     """For each dose with troughs on four or more days after `first_day`, the days to 90% of the plateau."""
     if found.trough is None or "day" not in found.design:
@@ -110,6 +118,11 @@ def steady_state_rows(found: Observations, first_day: float, notes: list[str], w
             own, place = labels | {"dose": dose}, f"{title(labels)} at dose {dose:g}"
             if not fit.converged:
                 warnings.append(f"{place}: the steady-state fit did not converge. Do not rely on its times.")
+            elif _misses_some_days(part["day"], np.log(part["y"] / fit.fitted)):
+                warnings.append(
+                    f"{place}: the steady-state curve does not follow the troughs, so do not rely on its times. Check "
+                    f"that repeated dosing began on day {first_day:g}; --first-day changes that."
+                )
             elif fit.individual[0] > part["day"].max() - first_day:
                 warnings.append(f"{place}: some subjects reach steady state only after the last trough.")
             elif fit.average[0] < part["day"].min() - first_day:
