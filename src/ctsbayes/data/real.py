@@ -131,7 +131,7 @@ class RealData:
             return np.zeros(len(self.table), np.int64)
         codes, labels = self._labels(column)
         keys = self.table.numbers(column) if self.table.is_numeric(column) else np.array(labels)[codes]
-        return np.unique(keys, return_inverse=True)[1]
+        return np.asarray(np.unique(keys, return_inverse=True)[1], np.int64)
 
     def _strays(self, arm: Ints, groups: Ints) -> Ints:
         """The rows whose arm differs from that of their group's first row."""

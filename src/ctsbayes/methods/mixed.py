@@ -199,7 +199,7 @@ def fit_mixed(
     x = x * weight[:, :, None]
     gram = x.swapaxes(1, 2) @ x
     aliased = np.broadcast_to(np.pad(aliased_columns(gram), ((0, 0), (0, 1))), (count, x.shape[2] + 1)).copy()
-    df = weight.sum(axis=1) - np.sum(~aliased[:, :-1], axis=1)
+    df = np.asarray(weight.sum(axis=1) - np.sum(~aliased[:, :-1], axis=1), np.float64)
     shift = (
         (y * weight).sum(axis=1, keepdims=True)
         / np.maximum(weight.sum(axis=1, keepdims=True), 1)
@@ -238,7 +238,8 @@ def fit_mixed(
         guesses: Any = _STARTS[q]
         tries = [_minimise(deviance, np.tile(start, (count, 1))) for start in guesses]
         best = np.argmin([np.nan_to_num(value, nan=np.inf) for _, value, _, _ in tries], axis=0)
-        theta, value, hessian, converged = (np.array([one[k] for one in tries])[best, every] for k in range(4))
+        chosen: list[Any] = [np.array([one[k] for one in tries])[best, every] for k in range(4)]
+        theta, value, hessian, converged = chosen
         beta, unscaled, variance = solution(theta)
         sizes, axes = np.linalg.eigh(hessian)
         spread = np.zeros((count, theta.shape[1], *unscaled.shape[1:]))

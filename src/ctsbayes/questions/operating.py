@@ -74,7 +74,8 @@ def _bars(effect: Effect, power: Floats) -> list[Row]:
     far_low, low, high, far_high = np.quantile(effect.values, [0.002, 0.1, 0.9, 0.998])
     reach = 1.5 * (high - low) or np.inf
     ends = max(far_low, low - reach), min(far_high, high + reach)
-    edges = np.linspace(*(ends if ends[0] < ends[1] else (effect.values.min(), effect.values.max())), _BARS + 1)
+    first, last = ends if ends[0] < ends[1] else (effect.values.min(), effect.values.max())
+    edges = np.linspace(first, last, _BARS + 1)
     success, failure = (np.histogram(effect.values, edges, weights=w)[0] / power.size for w in (power, 1 - power))
     return [
         {"left": edges[k], "right": edges[k + 1], "success": success[k], "failure": failure[k]} for k in range(_BARS)
