@@ -9,6 +9,7 @@ import pytest
 from support import ROOT, STUDY, command
 
 import ctsbayes
+from ctsbayes.fitting.caches import writable_caches
 
 
 def test_run_prints_the_headline_and_takes_set(tmp_path):
@@ -63,6 +64,23 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     assert (tmp_path / "site/ctsbayes/py.typed").exists()
     assert (tmp_path / "site/ctsbayes/models/emax.model").exists()
+    assert all(
+        (tmp_path / "site/ctsbayes" / name).exists() for name in ("study.schema.json", "validation/expected.csv")
+    )
+    assert "synthetic-run1.cov" in command("new", "from-nonmem", cwd=tmp_path, env=env).stdout
     assert command("new", "first", cwd=tmp_path, env=env).returncode == 0
     assert command("run", "first.yaml", cwd=tmp_path, env=env).returncode == 0
     assert "antihypertensive" in (tmp_path / "first-results/report.html").read_text("utf-8")
+
+
+def test_the_sampler_needs_no_home_folder(tmp_path, monkeypatch):
+    (tmp_path / "home").touch()  # Not even root can make a folder in a file.
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("PYTENSOR_FLAGS", "floatX=float64")
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    before = dict(os.environ)
+    with writable_caches():
+        folder, own = os.environ["PYTENSOR_FLAGS"].removeprefix("base_compiledir=").split(",")
+        os.makedirs(folder, exist_ok=True)
+        assert os.path.isdir(os.environ["XDG_CACHE_HOME"])
+    assert (own, dict(os.environ)) == ("floatX=float64", before)
