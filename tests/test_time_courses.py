@@ -209,3 +209,12 @@ def test_a_test_needs_one_row_a_subject():
 )
 def test_mistakes(model, inputs, words):
     assert words in refusal(lambda: table(model, [1], **inputs))
+
+
+@pytest.mark.parametrize("hidden", ["", " + 0 * A^2"])
+def test_a_brief_early_peak_is_found_in_a_long_window(hidden):
+    model = ORAL + hidden + "; top = peak(A + 0.05 * t, 0, 672); low = trough(10 - A, 0, 2000)"
+    found = table(model, parameters={"ka": 3, "k": 1}, gut="doses(100)").iloc[0]
+    t = np.linspace(0, 2, 20_001)
+    curve = 100 * bateman(3, 1, t)
+    assert [found["top"], found["low"]] == pytest.approx([max(curve + 0.05 * t), 10 - curve.max()], rel=1e-5)

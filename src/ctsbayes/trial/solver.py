@@ -17,6 +17,7 @@ from ctsbayes.trial.solving import AUC, NEGLIGIBLE, STATES, TROUGH
 
 MOST_STEPS = 200_000
 _ORDER = 6
+_PROBES = 6  # The first look for an early peak is at 4 to minus this power of the interval.
 
 # Rows of the work array. The first seven are Runge-Kutta stages, and the last `_ORDER` the extrapolation table.
 _Y, _NEW, _STAGE, _ERROR, _PEAKS, _SAVED, _BEFORE, _BEST, _TIME, _TABLE = range(7, 17)
@@ -251,6 +252,33 @@ def _output(where: Any, w: Any, n: int, t: float) -> Any:
 
 
 @kernel
+def _early_peak_end(
+    where: Any, w: Any, a: Any, control: Any, n: int, adaptive: Any, sign: float, t: float, end: float
+) -> float:
+    """A time just after a peak that is too early for the grid of `_highest`, or `t` if there is none.
+
+    A dose starts its fastest changes at once, so the grid's first steps are probed at times that grow fourfold.
+    """
+    found, now, offset, h = t, t, (end - t) / 4.0**_PROBES, control[_H]
+    last, rising = sign * _output(where, w, n, t), False
+    _copy(w, _Y, _SAVED, n)
+    for _ in range(_PROBES - 1):
+        if not _advance(where, w, a, control, n, adaptive, now, t + offset):
+            break
+        now, offset = t + offset, 4 * offset
+        value = sign * _output(where, w, n, now)
+        if abs(value - last) > 1e-3 * control[_TOLERANCE] * abs(last):
+            if rising and value < last:
+                found = now
+                break
+            rising = value > last
+        last = value
+    _copy(w, _SAVED, _Y, n)
+    control[_H] = h
+    return found
+
+
+@kernel
 def _highest(where: Any, w: Any, a: Any, control: Any, n: int, adaptive: Any, sign: float, t: float, end: float) -> Any:
     """Advance to `end`, and return the largest signed output on the way: from a grid, zoomed in on its best point."""
     best, parts = -math.inf, 32
@@ -323,9 +351,12 @@ def solve(
                 due = event < events.shape[2] and events[0, own, event] < goal * (1 - 1e-12)  # A sample comes first.
                 end = events[0, own, event] if due else goal
                 if inside and mode != AUC:
-                    if sign is not None:
-                        value, sound = _highest(where, w, a, control, n, adaptive, sign, t, max(t, end))
-                        best = value if end > t and not value <= best else best
+                    if sign is not None and end > t:
+                        split = _early_peak_end(where, w, a, control, n, adaptive, sign, t, end)
+                        for first, last in ((t, split), (split, end)):
+                            if sound and last > first:
+                                value, sound = _highest(where, w, a, control, n, adaptive, sign, first, last)
+                                best = best if value <= best else value
                 elif inside:
                     sound = _advance(where, w, a, control, n + 1, adaptive_area, t, end)
                 else:
