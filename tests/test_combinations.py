@@ -7,7 +7,7 @@ from statsmodels.stats.multitest import multipletests
 from support import refusal, two_arms
 
 import ctsbayes
-from ctsbayes.methods.combinations import adjusted_rejections
+from ctsbayes.methods.multiplicity import adjusted_rejections
 
 
 @given(st.lists(st.floats(1e-4, 0.0999).map(lambda p: p + 1e-7 * np.pi), min_size=2, max_size=6))

@@ -126,7 +126,7 @@ class Study:
 
     def simulate(self, trials: int = 1) -> pd.DataFrame:
         """Virtual trials as a long table: a row for each subject, period and time."""
-        from ctsbayes.questions.datasets import simulate_trials
+        from ctsbayes.questions.single_trials import simulate_trials
 
         return simulate_trials(self._spec, whole(from_python(trials, "trials"), {}, 1, limits.TABLE_ROWS))
 
@@ -135,7 +135,7 @@ class Study:
 
         What was assumed in reading the data is listed in the result's `attrs["notes"]`.
         """
-        from ctsbayes.questions.datasets import analyse_data
+        from ctsbayes.questions.single_trials import analyse_data
 
         table, notes = analyse_data(self._spec, open_table(data), columns or {})
         table.attrs["notes"] = notes

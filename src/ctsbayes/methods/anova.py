@@ -8,8 +8,9 @@ from scipy import special
 from ctsbayes.arrays import Floats
 from ctsbayes.data.trials import Trials
 from ctsbayes.methods.base import ENDPOINT_KEY, Method, Outputs, Scope
+from ctsbayes.methods.endpoints import check_endpoint
 from ctsbayes.methods.hypothesis import ALPHA_KEY, read_alpha
-from ctsbayes.methods.regression import FAMILIES, FAMILY_KEY, check_endpoint, seen_weights, standardised
+from ctsbayes.methods.regression import FAMILIES, FAMILY_KEY, seen_weights, standardised
 from ctsbayes.study.options import Options
 
 _TESTS = {"normal": "F-test", "logistic": "Pearson's chi-square test", "poisson": "Poisson likelihood-ratio test"}

@@ -14,6 +14,7 @@ from ctsbayes.language.tree import Formula, Name, Node
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options
 
+ROUNDING = 1e-13  # A difference or an SD below this share of a mean is rounding error, and no evidence.
 ENDPOINT_KEY: Keys = {"endpoint": "the model variable that is analysed."}
 TWO_ARMS_KEY: Keys = {"arms": "the two arms [a, b] whose difference a - b is estimated."}
 

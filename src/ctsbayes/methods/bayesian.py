@@ -155,7 +155,7 @@ class Bayesian(Method):
         shares = 1 / a.n + 1 / b.n
         if self.sd is None:
             variance = t_standard_error(a, b, pooled=True)[0] ** 2 / shares
-            variance = np.where(variance > 1e-26 * (a.mean**2 + b.mean**2), variance, np.nan)  # Else only rounding.
+            variance = np.where(variance > 0, variance, np.nan)
         else:
             variance = self.sd**2
         if len(self.priors) == 1:

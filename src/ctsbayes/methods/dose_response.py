@@ -10,13 +10,13 @@ from ctsbayes.arrays import Floats, Ints, Value
 from ctsbayes.data.trials import Rows, Trials
 from ctsbayes.errors import StudyError, listed, quoted
 from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Method, Outputs, Scope
-from ctsbayes.methods.curve_shapes import EMAX, FLAT, HILL, LINEAR, MODELS, SIGMOID_EMAX, Range
+from ctsbayes.methods.curve_shapes import EMAX, FLAT, HILL, LINEAR, MODELS, SIGMOID_EMAX, TARGET_OUTPUTS, Range
+from ctsbayes.methods.endpoints import check_endpoint
 from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
 from ctsbayes.study.items import Item
 from ctsbayes.study.options import Options, number
 
 _PARAMETERS = ("model", "e0", "emax", "ed50", "hill", "slope")
-_TARGETS = ("target_dose", "target_dose_lower", "target_dose_upper")
 _BOUNDED = {"ed50": (EMAX, SIGMOID_EMAX), "hill": (SIGMOID_EMAX,)}
 
 
@@ -77,7 +77,7 @@ class DoseResponse(Method):
             raise options["select"].error("select has no effect with one model. Drop it, or list more models.")
         self.bounds = _read_bounds(options, self.models)
         self.target = self._read_target(options) if "target_effect" in options else None
-        targets = () if self.target is None else _TARGETS
+        targets = () if self.target is None else TARGET_OUTPUTS
         self.labels = {"model": MODELS}
         self.averaged = (*(f"chose_{MODELS[model]}" for model in self.models), "on_bound")
         self.kept = (*_PARAMETERS, *targets[:1], "x_max")
@@ -139,23 +139,25 @@ class DoseResponse(Method):
         if self.target is not None:
             source = np.maximum(model, simplest)
             dose, factor = of("target", source), np.exp(spread("target_variance", source)[1])
-            outputs |= zip(_TARGETS, (dose, dose / factor, dose * factor), strict=True)
+            outputs |= zip(TARGET_OUTPUTS, (dose, dose / factor, dose * factor), strict=True)
         outputs |= {"rss": of("deviance"), "x_max": x_max}
         outputs |= {f"chose_{MODELS[index]}": (model == index) & ~failed for index in self.models}
         return outputs | {"on_bound": of("on_bound") == 1, "failed": failed}
 
     def _check(self, rows: Rows) -> None:
         y, x = rows.values
-        if self.logistic and np.any(y * (1 - y)):
-            raise StudyError(
-                f"the logistic family needs an endpoint that is 0 or 1, and {quoted(self.endpoint.text)} is not. "
-                "Draw it from bernoulli(p), define it by a comparison, or write 'family: normal'.",
-                self.endpoint.at,
-            )
+        check_endpoint("logistic" if self.logistic else "normal", self.endpoint, y)
         if self.models[-1] >= EMAX and (least := x.min(initial=0.0)) < 0:
             raise StudyError(
                 f"the predictor {quoted(self.predictor.text)} comes to {least:g} for a subject, and an Emax model "
                 "needs 0 or more. Use the dose or exposure itself rather than its logarithm, or max(0, ...).",
+                self.predictor.at,
+            )
+        seen = True if rows.seen is None else rows.seen
+        if x.min(initial=0.0) < 0 and np.any(np.any((x < 0) & seen, axis=1) & ~np.any((x > 0) & seen, axis=1)):
+            raise StudyError(
+                f"the predictor {quoted(self.predictor.text)} is never above 0 in a trial, so the effect over placebo "
+                "at its largest value does not follow its slope. Use the dose or exposure itself, or regression.",
                 self.predictor.at,
             )
 

@@ -7,6 +7,7 @@ from scipy import special
 
 from ctsbayes.arrays import Flags, Floats
 from ctsbayes.data.trials import Rows
+from ctsbayes.methods.base import ROUNDING
 from ctsbayes.methods.hypothesis import Hypothesis
 from ctsbayes.methods.max_t import max_t_tail
 
@@ -26,7 +27,12 @@ def dunnett_rejections(rows: Rows, tests: Sequence[Hypothesis], alpha: float) ->
     df = np.maximum(n.sum(axis=1) - np.count_nonzero(n, axis=1), 0)
     variance = np.sum(seen * (y - means[:, rows.arm]) ** 2, axis=1) / df
     margins = np.array([test.margin for test in tests])
-    t = (means[:, 1:] - means[:, :1] - margins) / np.sqrt(variance[:, None] * (1 / n[:, 1:] + 1 / n[:, :1]))
+    gaps = means[:, 1:] - means[:, :1] - margins
+    t = (
+        gaps
+        * (np.abs(gaps) > ROUNDING * np.abs(means[:, :1]))
+        / np.sqrt(variance[:, None] * (1 / n[:, 1:] + 1 / n[:, :1]))
+    )
     signed = np.nan_to_num(np.abs(t) if first.direction == "either" else first.signs[0] * t, nan=0.0, posinf=1e6)
     signed, df, two_sided = np.maximum(signed, 0.0), np.maximum(df, 1), first.sides == 2
     if len(n) == 1:

@@ -1,7 +1,6 @@
 """Equivalence by two one-sided t-tests (Schuirmann 1987), with exact power for normal data."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -9,8 +8,9 @@ from scipy import special
 
 from ctsbayes.arrays import Value
 from ctsbayes.data.trials import Trials
-from ctsbayes.language.tree import Node, call
+from ctsbayes.language.tree import Node
 from ctsbayes.methods.base import ENDPOINT_KEY, TWO_ARMS_KEY, ArmMoments, Method, Outputs, PowerFormula, Scope
+from ctsbayes.methods.endpoints import logarithm
 from ctsbayes.methods.hypothesis import ALPHA_KEY, Hypothesis, read_alpha
 from ctsbayes.methods.two_arms import arm_statistics, t_standard_error, t_statistic_law
 from ctsbayes.study.items import Item
@@ -75,12 +75,10 @@ class Equivalence(Method, PowerFormula):
         self.alpha, self.log = read_alpha(options), options.flag("log", False)
         self.arms = scope.two_arms(options["arms"])
         self.endpoint = self.analysed = scope.variable(options["endpoint"])
-        self.stated = self.limits = read_limits(options["limits"], options, self.log)
+        self.stated_limits = self.limits = read_limits(options["limits"], options, self.log)
         if self.log:
-            self.analysed = replace(
-                self.endpoint, tree=call("log", self.endpoint.tree), text=f"log({self.endpoint.text})"
-            )
-            self.limits = np.log(self.stated[0]), np.log(self.stated[1])
+            self.analysed = logarithm(self.endpoint)
+            self.limits = np.log(self.stated_limits[0]), np.log(self.stated_limits[1])
 
     @property
     def measure(self) -> Node:
@@ -95,7 +93,9 @@ class Equivalence(Method, PowerFormula):
             else f"difference in mean {self.endpoint.text}, {a} minus {b},"
         )
         level = f"{100 * (1 - 2 * self.alpha):g}%"
-        return f"the {level} interval of the {what} lies within {self.stated[0]:.4g} to {self.stated[1]:.4g}"
+        return (
+            f"the {level} interval of the {what} lies within {self.stated_limits[0]:.4g} to {self.stated_limits[1]:.4g}"
+        )
 
     def analyse(self, data: Trials) -> Outputs:
         a, b = arm_statistics(data.rows([self.analysed], self.arms))

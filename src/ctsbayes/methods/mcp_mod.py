@@ -12,8 +12,8 @@ from ctsbayes.errors import StudyError, listed, quoted, suggestion
 from ctsbayes.language.functions import checked, evaluate
 from ctsbayes.language.laws import match_arguments
 from ctsbayes.language.tree import Call, Formula, Name, Node
-from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, ArmMoments, Method, Outputs, PowerFormula, Scope
-from ctsbayes.methods.curve_shapes import HILL, LINEAR, Range
+from ctsbayes.methods.base import ENDPOINT_KEY, ROUNDING, TEST_OUTPUTS, ArmMoments, Method, Outputs, PowerFormula, Scope
+from ctsbayes.methods.curve_shapes import HILL, LINEAR, TARGET_OUTPUTS, Range
 from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
 from ctsbayes.methods.max_t import max_t_critical, max_t_power, max_t_tail
 from ctsbayes.methods.mcp_shapes import EXPONENTIAL, FAMILIES, GUESSES, QUADRATIC, fit_exponential, fit_quadratic, shape
@@ -21,7 +21,6 @@ from ctsbayes.study.items import Item
 from ctsbayes.study.options import Options, number
 
 _PARAMETERS = ("e0", "emax", "ed50", "hill", "slope", "e1", "delta", "curvature")
-_TARGETS = ("target_dose", "target_dose_lower", "target_dose_upper")
 _FIT_FIELDS = (*_PARAMETERS, "deviance", "on_bound", "effect", "variance", "target", "target_variance")
 _MOST_DOSES = 30
 
@@ -112,7 +111,7 @@ class McpMod(Method, PowerFormula):
                     f"target_effect is {self.target:g}, and the direction is {self.hypothesis.direction}. "
                     "Write a positive effect over placebo for higher, or a negative one for lower."
                 )
-        self.targets = _TARGETS if "target_effect" in options else ()
+        self.targets = TARGET_OUTPUTS if "target_effect" in options else ()
         self.labels = {"model": FAMILIES}
         self.averaged = (*(f"chose_{FAMILIES[family]}" for family in self.families), "on_bound")
         self.kept = ("model", *_PARAMETERS, *self.targets[:1], "x_max")
@@ -175,7 +174,7 @@ class McpMod(Method, PowerFormula):
         contrasts, correlations = _contrasts(self._shapes(doses), n)
         groups = (n > 0).sum(axis=1)
         df = n.sum(axis=1) - groups
-        failed = (groups < 2) | (df < 1) | (within <= 1e-26 * (n * means**2).sum(axis=1))
+        failed = (groups < 2) | (df < 1) | (within <= ROUNDING**2 * (n * means**2).sum(axis=1))
         t = (contrasts @ means[:, :, None])[:, :, 0] / np.where(failed, np.nan, np.sqrt(within / df))[:, None]
         directed = np.max([sign * t for sign in self.hypothesis.signs], axis=0)
         two_sided = self.hypothesis.sides == 2

@@ -1,9 +1,10 @@
 """A linear model with a random subject, for crossovers and repeated measurements, and one contrast in it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,15 +13,19 @@ from ctsbayes.data.trials import Trials
 from ctsbayes.errors import listed, quoted
 from ctsbayes.language.families import POSITIVE
 from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Method, Outputs, Scope
+from ctsbayes.methods.endpoints import check_measured_anew, logarithm
 from ctsbayes.methods.equivalence import read_limits, two_one_sided
-from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
+from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis, read_alpha
 from ctsbayes.methods.mixed import fit_mixed
-from ctsbayes.methods.power_model import check_measured_anew, logarithm
 from ctsbayes.study.items import Item
 from ctsbayes.study.options import Options, number
 
 _ARM = "arm"
 _MOST_LEVELS, _MOST_COLUMNS = 50, 150
+
+
+def _is_level(values: Value, level: float) -> Value:
+    return np.isclose(values, level, rtol=1e-9, atol=0)
 
 
 class MixedModel(Method):
@@ -55,13 +60,18 @@ class MixedModel(Method):
         )
 
     def _read_test(self, options: Options) -> None:
-        self.hypothesis = self.stated = Hypothesis.read(options)
-        self.limits = read_limits(options["limits"], options, self.log) if "limits" in options else None
-        for key in ("sides", "direction", "margin"):
-            if self.limits and key in options:
+        """A test of equivalence has no direction and no margin, and so no `hypothesis`."""
+        self.alpha = read_alpha(options)
+        self.limits: Sequence[float] = read_limits(options["limits"], options, self.log) if "limits" in options else ()
+        self.hypothesis: Hypothesis | None = None
+        self.stated: Hypothesis | None = None  # With its margin on the scale of the estimate, which may be a ratio.
+        if self.limits:
+            for key in (key for key in ("sides", "direction", "margin") if key in options):
                 raise options[key].error(
                     f"with limits, the test is of equivalence, and has no {key}. Remove one of them."
                 )
+            return
+        self.hypothesis = self.stated = Hypothesis.read(options)
         if self.log:
             self.stated = replace(self.stated, margin=options.number("margin", 1.0, POSITIVE))
             self.hypothesis = replace(self.stated, margin=np.log(self.stated.margin))
@@ -83,9 +93,9 @@ class MixedModel(Method):
     def claim(self) -> str:
         kind, joint = ("ratio of geometric mean", "over") if self.log else ("difference in mean", "minus")
         what = f"the {kind} {self.endpoint.text}, {self.factor} {self.named[0]} {joint} {self.named[1]},"
-        if self.limits is None:
+        if self.stated is not None:
             return self.stated.claim(what, "mixed model")
-        level = f"{100 * (1 - 2 * self.hypothesis.alpha):g}%"
+        level = f"{100 * (1 - 2 * self.alpha):g}%"
         return f"the {level} interval of {what} lies within {self.limits[0]:.4g} to {self.limits[1]:.4g} (mixed model)"
 
     def _design(self, values: Mapping[str, Value], levels: Mapping[str, Value]) -> list[Value]:
@@ -99,27 +109,38 @@ class MixedModel(Method):
             for cell in product(*(levels[name][1:] for name in term))
         ]
 
-    def _weights(self, levels: Mapping[str, Value]) -> Sequence[float]:
-        """The difference of least-squares means, which weigh the levels of every other factor equally."""
-        ends = []
+    def _check_contrasted(self, data: Trials) -> None:
+        """A level that only missing data have is no slip in the study, so it makes a failed fit and not an error."""
+        if self.factor == _ARM:
+            return
+        column = data.columns[self.factor]
         for wanted in self.levels:
-            if not (match := np.isclose(levels[self.factor], wanted, rtol=1e-9, atol=0)).any():
-                found = listed(f"{level:g}" for level in levels[self.factor])
+            if not (_is_level(column[:1], wanted).any() or _is_level(column, wanted).any()):
+                found = listed(f"{level:g}" for level in np.unique(column[~np.isnan(column)]))
                 raise self.item.error(f"{quoted(self.factor)} is never {wanted:g}. Its levels are: {found}.")
-            shares: dict[str, Any] = {
-                name: match * 1.0 if name == self.factor else np.full(own.size, 1 / own.size)
-                for name, own in levels.items()
-            }
-            ends.append(
-                [np.prod(cell) for term in self.terms for cell in product(*(shares[name][1:] for name in term))]
-            )
-        return [a - b for a, b in zip(*ends, strict=True)]
+
+    def _weights(self, values: Mapping[str, Value], levels: Mapping[str, Value], seen: Value) -> list[Value]:
+        """The difference of least-squares means, which weigh equally the levels that a trial has of other factors."""
+        shares = {}
+        for name in {name for term in self.terms if len(term) > 1 for name in term}:
+            present = np.array([np.any((values[name] == level) & seen, axis=1) for level in levels[name]])
+            shares[name] = present / np.maximum(present.sum(axis=0), 1)
+        first, second = (1.0 * _is_level(levels[self.factor], wanted) for wanted in self.levels)
+        shares[self.factor] = first - second
+        weights: list[Value] = []
+        for term in self.terms:
+            if self.factor in term:
+                weights += map(math.prod, product(*(shares[name][1:] for name in term)))
+            else:
+                weights += [0.0] * math.prod(levels[name].size - 1 for name in term)
+        return weights
 
     def analyse(self, data: Trials) -> Outputs:
         endpoint = logarithm(self.endpoint) if self.log else self.endpoint
         rows = data.rows([endpoint, *self.factors.values(), *self.covariates], repeated=True)
+        no_fit: Outputs = dict.fromkeys(self.outputs, np.nan) | {"significant": False, "failed": True}
         if not rows.subject.size:
-            return dict.fromkeys(self.outputs, np.nan) | {"significant": False, "failed": True}
+            return no_fit
         check_measured_anew(data, self.endpoint, rows)
         values = dict(zip(self.factors, rows.values[1:], strict=False)) | {_ARM: rows.arm[None] * 1.0}
         levels = {
@@ -133,17 +154,19 @@ class MixedModel(Method):
                 )
         if sum(np.prod([levels[name].size - 1 for name in term]) for term in self.terms) > _MOST_COLUMNS:
             raise self.item.error(f"these terms have over {_MOST_COLUMNS} coefficients, which is the limit. Drop one.")
+        self._check_contrasted(data)
+        if not all(_is_level(levels[self.factor], wanted).any() for wanted in self.levels):
+            return no_fit
         centred = [v - v.mean(axis=1, keepdims=True) for v in rows.values[1 + len(self.factors) :]]
         x = np.stack(
             np.broadcast_arrays(np.ones((1, rows.subject.size)), *self._design(values, levels), *centred), axis=2
         )
         fit = fit_mixed(rows.values[0], x, rows.subject, self.random, seen=rows.seen)
-        estimate, se, df = fit.contrast([0.0, *self._weights(levels), *[0.0] * len(centred)])
-        if self.limits is None:
+        weights = self._weights(values, levels, True if rows.seen is None else rows.seen)
+        estimate, se, df = fit.contrast(np.stack(np.broadcast_arrays(0.0, *weights, *[0.0] * len(centred)), axis=-1))
+        if self.hypothesis is not None:
             found = self.hypothesis.wald(estimate, se, df)
         else:
-            found = two_one_sided(
-                estimate, se, df, tuple(np.log(self.limits)) if self.log else self.limits, self.hypothesis.alpha
-            )
+            found = two_one_sided(estimate, se, df, list(np.log(self.limits)) if self.log else self.limits, self.alpha)
         ratios = {name: np.exp(found[name]) for name in ("estimate", "lower", "upper") if self.log}
         return found | ratios | {"df": df, "singular": fit.singular}

@@ -5,30 +5,30 @@ from typing import ClassVar
 
 import numpy as np
 
-from ctsbayes.data.trials import Rows, Trials
-from ctsbayes.errors import StudyError, quoted
-from ctsbayes.language.tree import Formula, call
+from ctsbayes.arrays import Flags, Floats, Ints
+from ctsbayes.data.trials import Trials
+from ctsbayes.language.tree import call
 from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Method, Outputs, Scope
+from ctsbayes.methods.endpoints import check_measured_anew, logarithm
 from ctsbayes.methods.equivalence import read_limits, two_one_sided
 from ctsbayes.methods.hypothesis import ALPHA_KEY, read_alpha
 from ctsbayes.methods.mixed import aliased_columns, dummies, fit_mixed
 from ctsbayes.study.options import Options
 
 
-def logarithm(formula: Formula) -> Formula:
-    return replace(formula, tree=call("log", formula.tree), text=f"log({formula.text})")
-
-
-def check_measured_anew(data: Trials, endpoint: Formula, rows: Rows) -> None:
-    """Refuses rows that are copies of one measurement, since a model would count each as fresh evidence."""
-    periods, visits = data.columns[endpoint.text].shape[2:]
-    measurement = (rows.subject * periods + rows.period % periods) * visits + rows.visit % visits
-    if np.bincount(measurement, None if rows.seen is None else rows.seen[0]).max() > 1:
-        raise StudyError(
-            f"this analysis has a row for each period or time, but {quoted(endpoint.text)} is the same in several of "
-            "a subject's rows. End its line with 'per period' or 'per time', or keep one row with 'where'.",
-            endpoint.at,
-        )
+def _columns(dose: Floats, period: Ints, seen: Flags) -> Floats:
+    """An intercept, the periods and the dose. A trial in one sequence cannot tell them apart, and drops its periods."""
+    periods = np.broadcast_to(dummies(period), (*dose.shape, np.unique(period).size - 1))
+    x = np.concatenate([np.ones_like(dose)[..., None], periods, dose[..., None]], axis=2)
+    if not periods.size:
+        return x
+    confounded = aliased_columns((x * seen[..., None]).mT @ x)[:, -1]
+    if confounded.all():
+        return x[..., [0, -1]]
+    if confounded.any():
+        x = np.broadcast_to(x, (confounded.size, *x.shape[1:])).copy()
+        x[confounded, :, 1:-1] = 0.0
+    return x
 
 
 class PowerModel(Method):
@@ -60,10 +60,8 @@ class PowerModel(Method):
         )
 
     def analyse(self, data: Trials) -> Outputs:
-        dosed = data.where(
-            replace(self.dose, tree=call("!=", self.dose.tree, 0))
-        )  # Placebo has no place on a log scale.
-        rows = dosed.rows([logarithm(self.endpoint), logarithm(self.dose)], repeated=True)
+        is_dosed = replace(self.dose, tree=call("!=", self.dose.tree, 0))  # Placebo has no place on a log scale.
+        rows = data.where(is_dosed).rows([logarithm(self.endpoint), logarithm(self.dose)], repeated=True)
         if not rows.subject.size:
             return dict.fromkeys(self.outputs, np.nan) | {"significant": False, "failed": True}
         if np.ptp(rows.visit):
@@ -75,17 +73,11 @@ class PowerModel(Method):
         repeats = np.unique(rows.subject).size < rows.subject.size
         if self.random in ("intercept", "slope") and not repeats:
             raise self.item.error(f"a random {self.random} needs several doses for each subject. Use 'random: none'.")
-        periods = np.broadcast_to(dummies(rows.period), (len(dose), dose.shape[1], np.unique(rows.period).size - 1))
-        x = np.concatenate([np.ones_like(dose)[..., None], periods, dose[..., None]], axis=2)
-        if aliased_columns(x[:1].swapaxes(1, 2) @ x[:1])[0, -1]:  # In one sequence, period and dose are the same thing.
-            x = x[..., [0, -1]]
+        seen = np.ones((1, dose.shape[1]), bool) if rows.seen is None else rows.seen
+        x = _columns(dose, rows.period, seen)
         fit = fit_mixed(y, x, rows.subject, self.random or ("intercept" if repeats else "none"), dose, rows.seen)
         slope, se, df = fit.contrast(np.eye(x.shape[2])[-1])
-        span = (
-            np.ptp(dose, axis=1)
-            if len(dose) == 1 or rows.seen is None
-            else np.max(np.where(rows.seen, dose, -np.inf), 1) - np.min(np.where(rows.seen, dose, np.inf), 1)
-        )
+        span = np.where(seen, dose, -np.inf).max(axis=1) - np.where(seen, dose, np.inf).min(axis=1)
         low, high = np.log(self.limits)
         found = two_one_sided(slope, se, df, (1 + low / span, 1 + high / span), self.alpha)
         ratios = {

@@ -8,9 +8,9 @@ from scipy import special
 
 from ctsbayes.arrays import Floats, Value
 from ctsbayes.data.trials import Rows, Trials
-from ctsbayes.errors import StudyError, listed, quoted
-from ctsbayes.language.tree import Formula
+from ctsbayes.errors import listed
 from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Method, Outputs, Scope
+from ctsbayes.methods.endpoints import check_endpoint
 from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
 from ctsbayes.study.items import Keys
 from ctsbayes.study.options import Options
@@ -22,23 +22,6 @@ FAMILIES = ("normal", "logistic", "poisson")
 FAMILY_KEY: Keys = {"family": "normal, logistic (an endpoint of 0 or 1) or poisson (a count) (normal)."}
 _CONSTANT = 1e-11  # Variation below this share of a column's size is rounding error.
 _COLLINEAR = 1e-7  # The tolerance of R's lm, on the share of a column that earlier columns leave unexplained.
-
-
-def check_endpoint(family: str, endpoint: Formula, y: Floats) -> None:
-    """Refuses values that the family cannot produce."""
-    if family == "normal":
-        return
-    wrong = (y != 0) & (y != 1) if family == "logistic" else (y < 0) | (y != np.floor(y))
-    if wrong.any():
-        needed, mend = {
-            "logistic": ("0 or 1", "Draw it from bernoulli(p), define it by a comparison"),
-            "poisson": ("a count (0, 1, 2, ...)", "Draw it from poisson(rate)"),
-        }[family]
-        raise StudyError(
-            f"the {family} family needs an endpoint that is {needed}, but {quoted(endpoint.text)} takes the value "
-            f"{y[wrong][0]:.10g}. {mend}, or write 'family: normal'.",
-            endpoint.at,
-        )
 
 
 def seen_weights(rows: Rows) -> Floats:

@@ -11,7 +11,7 @@ from ctsbayes.arrays import Value
 from ctsbayes.data.trials import Rows, Trials
 from ctsbayes.errors import quoted
 from ctsbayes.language.tree import Node
-from ctsbayes.methods.base import ENDPOINT_KEY, TWO_ARMS_KEY, ArmMoments, Method, Outputs, PowerFormula, Scope
+from ctsbayes.methods.base import ENDPOINT_KEY, ROUNDING, TWO_ARMS_KEY, ArmMoments, Method, Outputs, PowerFormula, Scope
 from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
 from ctsbayes.study.options import Options
 
@@ -37,7 +37,20 @@ def arm_statistics(rows: Rows) -> list[ArmMoments]:
         mean = (y if seen is None else y * seen).sum(axis=1) / n
         deviation = y - mean[:, None] if seen is None else (y - mean[:, None]) * seen
         found.append(ArmMoments(n, mean, np.einsum("ij,ij->i", deviation, deviation) / (n - 1)))
-    return found
+    return _without_rounding(*found)
+
+
+def _without_rounding(a: ArmMoments, b: ArmMoments) -> list[ArmMoments]:
+    """The mean of a constant such as 0.1 is off by a rounding error, and so is its SD. Their ratio can be large."""
+    a_varies, b_varies = (arm.variance > (ROUNDING * arm.mean) ** 2 for arm in (a, b))
+    constant = ~(a_varies | b_varies)
+    if not constant.any():
+        return [a, b]
+    alike = constant & (np.abs(a.mean - b.mean) <= ROUNDING * np.abs(a.mean))
+    return [
+        ArmMoments(a.n, a.mean, a.variance * ~constant),
+        ArmMoments(b.n, np.where(alike, a.mean, b.mean), b.variance * ~constant),
+    ]
 
 
 class TwoArmTest(Method, PowerFormula):

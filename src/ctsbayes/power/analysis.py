@@ -12,8 +12,9 @@ from ctsbayes.language.functions import check_calls, check_names, checked, evalu
 from ctsbayes.language.order import in_order, needed_for
 from ctsbayes.language.tree import Formula
 from ctsbayes.methods.base import Method, Outputs, PowerFormula, Scope
-from ctsbayes.methods.combinations import Combination, Programme, Rule
+from ctsbayes.methods.combinations import Combination, Rule
 from ctsbayes.methods.looks import LOOK_KEYS, with_looks
+from ctsbayes.methods.programme import Programme
 from ctsbayes.methods.registry import find_method
 from ctsbayes.study.items import Item, Keys
 from ctsbayes.study.options import Options

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from ctsbayes.errors import quoted
-from ctsbayes.methods.combinations import Combination, Multiplicity
+from ctsbayes.methods.combinations import Combination
+from ctsbayes.methods.multiplicity import Multiplicity
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.plan import Plan
 

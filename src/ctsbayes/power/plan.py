@@ -12,6 +12,7 @@ from ctsbayes.data.events import EventTime
 from ctsbayes.errors import quoted
 from ctsbayes.methods.base import PowerFormula, Scope
 from ctsbayes.power.analysis import Analysis, read_analyses
+from ctsbayes.power.budget import Budget
 from ctsbayes.priors.joint import Priors, read_priors
 from ctsbayes.priors.points import uniforms
 from ctsbayes.streams import generator
@@ -21,12 +22,6 @@ from ctsbayes.trial.building import read_programs
 from ctsbayes.trial.follow_up import FollowUp
 from ctsbayes.trial.program import Program
 from ctsbayes.trial.virtual import VirtualTrial
-
-# Each default gives assurance a standard error of about 0.005 at worst, and usually far less.
-_DEFAULT_DRAWS = 8192
-_SIMULATED_DRAWS, _SIMULATED_TRIALS, _TRIALS_OF_ONE_TRUTH = 2048, 32_768, 10_000
-_MOST_GROWN_DRAWS = 131_072
-_LEAST_REPLICATES = 8  # Enough to tell the spread of power from simulation noise.
 
 
 class Plan:
@@ -133,35 +128,22 @@ class Plan:
         return tuple(name for name, value in drawn.items() if np.min(value) != np.max(value))
 
     @property
-    def planned_draws(self) -> int:
-        if self.compute.draws or not self.simulated:
-            return self.compute.draws or _DEFAULT_DRAWS
-        return _SIMULATED_DRAWS if (self.compute.replicates or 16) >= 8 else _DEFAULT_DRAWS
-
-    @property
-    def _growth_of_draws(self) -> int:
-        """Growth goes to the draws first, and then to the replicates."""
-        most = _MOST_GROWN_DRAWS if self.simulated else limits.DRAWS
-        return min(self.point.growth, 1 << max(most // self.planned_draws, 1).bit_length() - 1) if self.uncertain else 1
+    def budget(self) -> Budget:
+        return Budget(
+            self.compute,
+            self.point.growth,
+            simulated=bool(self.simulated),
+            uncertain=bool(self.uncertain),
+            has_priors=bool(self.coordinates),
+        )
 
     @property
     def draws(self) -> int:
-        return self.planned_draws * self._growth_of_draws if self.uncertain else 1
+        return self.budget.draws
 
     @property
     def replicates(self) -> int:
-        """Trials simulated at each draw."""
-        asked, growth = self.compute.replicates, self.point.growth // self._growth_of_draws
-        if self.uncertain:
-            return growth * (asked or max(_LEAST_REPLICATES, _SIMULATED_TRIALS // self.planned_draws))
-        if asked and self.coordinates:  # The number may be meant for each draw, where the priors are not all fixed.
-            return growth * (asked * self.compute.draws if self.compute.draws else max(asked, _TRIALS_OF_ONE_TRUTH))
-        return growth * (asked or _TRIALS_OF_ONE_TRUTH)
-
-    @property
-    def trials_at_estimates(self) -> int:
-        """For power at the estimates, which needs trials of its own only if something is uncertain."""
-        return min(max(self.draws * self.replicates // 4, 500), 40_000) if self.uncertain else 0
+        return self.budget.replicates
 
     def truths(self) -> dict[str, Value]:
         """Each parameter's draws, or its one value."""

@@ -14,7 +14,7 @@ from ctsbayes.arrays import Flags, Floats, Ints, Value, Values
 from ctsbayes.language.functions import evaluate
 from ctsbayes.language.order import in_order, needed_for
 from ctsbayes.methods.base import Outputs
-from ctsbayes.methods.combinations import Programme
+from ctsbayes.methods.programme import Programme
 from ctsbayes.power.analysis import Analysis, analyse_all
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.powers import Powers, some_draws

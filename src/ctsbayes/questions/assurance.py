@@ -35,7 +35,7 @@ def assure(plan: Plan, workers: Workers, detailed: bool = False) -> Assured:
         powers |= simulated
     at_estimates = powers
     if plan.uncertain:
-        at_estimates = power_at(plan, plan.estimates, 1, workers, plan.trials_at_estimates, "estimates")
+        at_estimates = power_at(plan, plan.estimates, 1, workers, plan.budget.trials_at_estimates, "estimates")
     target = plan.compute.target_power
     rows = {a.name: summary_row(a, powers[a.name], at_estimates[a.name], target) for a in plan.analyses}
     return Assured(truths, {name: powers[name] for name in rows}, rows, arms)

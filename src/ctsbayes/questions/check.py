@@ -42,7 +42,7 @@ def _power_seconds(plan: Plan) -> float:
             job, drawn = Job(plan, plan.simulated, trials, 1), some_draws(truths, np.arange(trials) % plan.draws)
             simulate(Job(plan, plan.simulated, 1, 1), some_draws(truths, slice(1)), alone)
             each = min(_timed(lambda: simulate(job, drawn, alone)) for _ in range(1 + (trials > 1))) / trials
-            seconds += each * (plan.draws * plan.replicates + plan.trials_at_estimates)
+            seconds += each * (plan.draws * plan.replicates + plan.budget.trials_at_estimates)
     return seconds
 
 

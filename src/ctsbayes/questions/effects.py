@@ -10,8 +10,9 @@ from ctsbayes.language.functions import evaluate
 from ctsbayes.language.model import Assignment, Random
 from ctsbayes.language.order import in_order
 from ctsbayes.language.tree import Name
-from ctsbayes.methods.combinations import Combination, Programme
+from ctsbayes.methods.combinations import Combination
 from ctsbayes.methods.hypothesis import Hypothesis
+from ctsbayes.methods.programme import Programme
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.approximation import EACH_DRAW, moment_finder
 from ctsbayes.power.endpoint import endpoint_moments

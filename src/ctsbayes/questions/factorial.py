@@ -39,7 +39,7 @@ class Factorial(Question):
         if not self.factors:
             raise options["factors"].error("the factorial has no factors. List them, as in '{n_prior: [10, 100]}'.")
         self.repeats = options.whole("repeats", 2, 1, 100)
-        self.draws = plan.planned_draws if plan.priors.coordinates else 1
+        self.draws = plan.budget.planned_draws if plan.priors.coordinates else 1
         self.full = math.prod(map(len, self.factors.values()))
         self.cells = min(options.whole("cells", self.full, 2, limits.FACTORIAL_CELLS), self.full)
         if self.cells > limits.FACTORIAL_CELLS or self.cells * self.draws * self.repeats > limits.FACTORIAL_VALUES:

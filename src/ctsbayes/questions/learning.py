@@ -10,7 +10,7 @@ import numpy as np
 from ctsbayes.arrays import Flags, Floats, Values
 from ctsbayes.power.powers import some_draws
 from ctsbayes.power.workers import Workers
-from ctsbayes.questions.regression import normal_scores
+from ctsbayes.questions.expected_power import normal_scores
 from ctsbayes.trial.keyed_noise import KeyedNoise
 from ctsbayes.trial.virtual import VirtualTrial
 

@@ -15,9 +15,9 @@ from ctsbayes.power.powers import Powers, some_draws
 from ctsbayes.power.workers import Workers
 from ctsbayes.priors.points import jackknife
 from ctsbayes.questions.base import Assured, Question
+from ctsbayes.questions.expected_power import FOLDS, expected_power, normal_scores
 from ctsbayes.questions.learning import LearningStudy, summaries
 from ctsbayes.questions.mixing import LEAST_REPLICATES, true_power
-from ctsbayes.questions.regression import FOLDS, expected_power, normal_scores
 from ctsbayes.questions.results import Findings, Row
 from ctsbayes.questions.sobol import explained_share
 from ctsbayes.questions.summary import varies

@@ -9,7 +9,7 @@ from ctsbayes.power.engine import power_at
 from ctsbayes.power.workers import Workers
 from ctsbayes.priors.points import jackknife, uniforms
 from ctsbayes.questions.base import STEADY, Assured, Question
-from ctsbayes.questions.regression import FOLDS, expected_power, normal_scores
+from ctsbayes.questions.expected_power import FOLDS, expected_power, normal_scores
 from ctsbayes.questions.results import Findings
 from ctsbayes.questions.summary import varies
 

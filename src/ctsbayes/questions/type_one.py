@@ -10,7 +10,8 @@ from ctsbayes.errors import Location, StudyError, quoted, suggestion
 from ctsbayes.language.functions import checked, evaluate, has_nan
 from ctsbayes.language.model import Assignment
 from ctsbayes.language.order import in_order
-from ctsbayes.methods.combinations import Combination, Multiplicity
+from ctsbayes.methods.combinations import Combination
+from ctsbayes.methods.multiplicity import Multiplicity
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.engine import power_at
 from ctsbayes.power.plan import Plan
