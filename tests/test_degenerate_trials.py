@@ -96,6 +96,7 @@ def assert_as_if_alone(analysis, data):
         {"method": "regression", "endpoint": "y", "predictor": "dose", "covariates": ["x"]},
         {"method": "regression", "endpoint": "responder", "family": "logistic", "predictor": "dose", "test": "lrt"},
         {"method": "dose_response", "endpoint": "y", "predictor": "dose", "models": ["flat", "linear"]},
+        {"method": "mcp_mod", "endpoint": "y", "predictor": "dose", "candidates": ["linear"]},
         {"method": "power_model", "endpoint": "y", "predictor": "dose"},
         {"method": "mixed_model", "endpoint": "y", "contrast": {"arm": ["d", "a"]}, "random": "none"},
         {"method": "mixed_model", "endpoint": "y", "contrast": {"dose": [8, 1]}, "random": "none"},

@@ -162,7 +162,8 @@ class McpMod(Method, PowerFormula):
 
     def _spans_design(self, data: Trials, doses: Floats, n: Floats) -> Flags:
         """Whether each trial has data at the lowest and highest doses among the rows that the analysis keeps."""
-        (given,) = data.rows([self.predictor], repeated=True).values
+        planned = data if "where" in self.item.entries() else replace(data, kept=None)  # Dropouts had doses too.
+        (given,) = planned.rows([self.predictor], repeated=True).values
         return np.asarray((n[:, 0] > 0) & (n[:, -1] > 0) & (doses[0] <= given.min()) & (doses[-1] >= given.max()))
 
     def analyse(self, data: Trials) -> Outputs:
