@@ -66,3 +66,15 @@ def test_a_gated_programme_shares_one_truth():
 )  # fmt: skip
 def test_mistakes(analysis, words):
     assert words in refusal(family("holm", extra=analysis).run)
+
+
+def test_a_rule_cannot_pass_on_a_failed_fit():
+    test = {"method": "t_test", "endpoint": "y", "arms": ["active", "control"]}
+    rules = {"absent": "not rare.significant", "either": "rare.significant or plain.p <= 1"}
+    analyses = {"rare": test | {"where": "y > 1.5"}, "plain": test}
+    analyses |= {name: {"method": "rule", "success": rule} for name, rule in rules.items()}
+    found = two_arms(n=20, parameters={"delta": 0}).replace(analyses=analyses).run().summary.set_index("analysis")
+    rare = found.loc["rare"]
+    assert rare["failed"] > 0.2
+    assert found.loc["absent", "assurance"] == pytest.approx(1 - rare["failed"] - rare["assurance"])
+    assert found.loc["either", "assurance"] == 1

@@ -70,6 +70,14 @@ _LOG_DENSITY: dict[str, Callable[..., Value]] = {
     "negative_binomial": _negative_binomial,
     "point": lambda x, value: pt.zeros_like(x),
 }
+_SUPPORTS = {
+    **dict.fromkeys(("normal", "student_t"), (-np.inf, np.inf)),
+    **dict.fromkeys(("beta", "bernoulli"), (0.0, 1.0)),
+    **dict.fromkeys(
+        ("lognormal", "gamma", "inverse_gamma", "exponential", "weibull", "poisson", "negative_binomial"), (0.0, np.inf)
+    ),
+}
+
 # P(X > x), for x within the support.
 _ABOVE: dict[str, Callable[..., Value]] = {
     "normal": lambda x, mean, sd: pt.erfc((x - mean) / sd / np.sqrt(2)) / 2,
@@ -130,8 +138,7 @@ class Density:
             return lower, np.inf if any(map(_is_infinite, uppers)) else apply("max", *uppers, uppers[0])
         if self.family in ("uniform", "point"):
             return self.args[0], self.args[-1]
-        lower = -np.inf if self.family in ("normal", "student_t") else 0.0
-        return lower, 1.0 if self.family in ("beta", "bernoulli") else np.inf
+        return _SUPPORTS[self.family]
 
     def allows(self, x: Value) -> Value:
         """Where known values are possible, as far as can be told without the unknowns."""

@@ -88,8 +88,14 @@ class Analysis:
     def succeeded(self, outputs: Mapping[str, Outputs], known: Values) -> Flags:
         """`known` holds the settings and each trial's true parameters, whose names win over those of outputs."""
         own = outputs[self.name]
-        values = {**own, **{f"{a}.{k}": v for a, found in outputs.items() for k, v in found.items()}, **known}
         wanted = self.success.names if self.success else ("significant",)
+        dotted = {  # A failed fit's outputs are unknown, so that not even 'not safety.significant' holds.
+            f"{name}.{key}": value if key == "failed" else np.where(found["failed"], np.nan, value)
+            for name, found in outputs.items()
+            for key, value in found.items()
+            if f"{name}.{key}" in wanted
+        }
+        values = {**own, **dotted, **known}
         if missing := [name for name in wanted if name not in (values if self.success else own)]:
             if np.all(own["failed"]):
                 return np.zeros(own["failed"].shape, bool)
