@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [peers] [cores] [growth]
 
-With no argument it measures all three, in about ten minutes. Use an idle machine. The R peers are skipped if Rscript or
+With no argument it measures all three, in about fifteen minutes. Use an idle machine. The R peers are skipped if Rscript or
 their package is missing; conda-forge has r-base, r-lme4, r-dosefinding and r-rxode2.
 """
 
@@ -93,10 +93,16 @@ def peers() -> None:
 
 
 def cores() -> None:
-    header("Workload", "Trials", "One core", "Two cores", "Speed-up")
-    for workload, trials in (("logistic", 15_000_000), ("ode", 40_000)):
-        one, two = (run(HERE / f"studies/{workload}.yaml", count, trials=trials).wall for count in (1, 2))
-        line(workload, f"{trials:,}", f"{one:.0f} s", f"{two:.0f} s", f"{one / two:.2f}")
+    """The median of three rounds, since a shared machine's own speed drifts from minute to minute."""
+    header("Workload", "Trials", "One core", "Two cores", "Speed-up (range)", "Cores kept busy")
+    for workload, trials in (("logistic", 15_000_000), ("ode", 60_000)):
+        study = HERE / f"studies/{workload}.yaml"
+        rounds = [(run(study, 1, trials=trials), run(study, 2, trials=trials)) for _ in range(3)]
+        rounds.sort(key=lambda pair: pair[0].wall / pair[1].wall)
+        least, middle, most = (one.wall / two.wall for one, two in rounds)
+        one, two = rounds[1]
+        ratio = f"{middle:.2f} ({least:.2f} to {most:.2f})"
+        line(workload, f"{trials:,}", f"{one.wall:.0f} s", f"{two.wall:.0f} s", ratio, f"{two.cpu / two.wall:.2f}")
 
 
 def growth() -> None:
