@@ -2,8 +2,8 @@
 
     python benchmarks/run.py [peers] [cores] [growth]
 
-With no argument it measures all three, in about fifteen minutes. Use an idle machine. The R peers are skipped if Rscript or
-their package is missing; conda-forge has r-base, r-lme4, r-dosefinding and r-rxode2.
+With no argument it measures all three, in about fifteen minutes. Use an idle machine. The R peers are skipped if
+Rscript or their package is missing; conda-forge has r-base, r-lme4, r-dosefinding and r-rxode2.
 """
 
 import os

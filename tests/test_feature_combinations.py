@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import refusal, row
+from support import refusal, row, two_arms
 
 import ctsbayes
 from ctsbayes.methods.registry import BUILT_IN
@@ -298,3 +298,9 @@ def test_a_fit_warns_that_it_ignores_censoring():
     variant = study(SURVIVAL, analyses={"a": LOG_RANK})._spec.points[0].variant
     data = observe(variant.model, open_table(pd.DataFrame({"months": [3, 9], "x": [0, 1]})), {}, ["delta"], {}, None)
     assert "'months' as exact" in _censoring_cautions(variant, data)[0]
+
+
+@pytest.mark.parametrize("name", ["treated", "t", "period"])
+def test_a_correlation_cannot_vary_with_the_design(name):
+    model = f"a ~ normal(0, 1)\nb ~ normal(0, 1)\ncor(a, b) = 0.1 * {name}\ny = a + b + delta * treated"
+    assert f"cannot use '{name}'" in refusal(lambda: two_arms(model).run())

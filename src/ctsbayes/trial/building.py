@@ -112,6 +112,11 @@ class _Builder:
             raise self.arm.item.error("in a model with time, 't' is the time. Rename your own 't'.")
 
     def check_free_names(self) -> None:
+        fixed = {*self.variant.parameter_names, *self.variant.settings.names} - set(self.arm.inputs)
+        for pair in self.model.correlations:
+            for name in (name for name in pair.uses if name in self.known and name not in fixed):
+                problem = f"a correlation is the same in every arm and at every time, so it cannot use {quoted(name)}."
+                raise StudyError(f"{problem} Use numbers, settings and parameters.", pair.at)
         for name, at in self.model.free.items():
             if name not in self.own and any(name in other.inputs for other in self.design.arms):
                 raise self.arm.item.error(

@@ -36,6 +36,7 @@ class Subjects:
         self.program, self.noise, self.n, self.by_quantile = program, noise, n, by_quantile
         self.values = outside_values(program, values)
         self._numbers: dict[tuple[str, bool], Value] = {}
+        self._loadings: dict[tuple[str, ...], dict[str, dict[str, Value]]] = {}
 
     def compute(self, names: Sequence[str], others: Sequence[str] = ()) -> dict[str, Value]:
         """These variables, and only what they need. A NaN in one of `names` is an error that names its source."""
@@ -127,7 +128,9 @@ class Subjects:
         distribution = bind(statement.law, self.values, name.strip("()"), statement.at)
         if name not in self.program.groups:
             return distribution.from_score(self._number(name)) if self.by_quantile else self._sample(distribution, name)
-        weights = loadings(self.program.groups[name], self.program.correlations, self.values)[name]
+        if (group := self.program.groups[name]) not in self._loadings:
+            self._loadings[group] = loadings(group, self.program.correlations, self.values)
+        weights = self._loadings[group][name]
         return distribution.from_score(combine(weights, {other: self._number(other) for other in weights}))
 
     def _sample(self, distribution: Distribution, name: str) -> Value:
