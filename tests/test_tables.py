@@ -198,3 +198,17 @@ def test_paths_from_windows_with_spaces_and_accents(tmp_path):
     design: {{arms: {{all: {{n: 2}}}}}}
     """
     assert load_text(tmp_path, text).simulate()["y"].tolist() == [105.75, 105.75]
+
+
+@pytest.mark.parametrize("label", ["N", "Max", "SD", "Total"])
+@pytest.mark.parametrize("footer", ["", "Mean,3.5\n", "\nSource: the laboratory\n"])
+def test_a_last_group_named_like_a_summary_is_data(read, label, footer):
+    table = read(f"arm,y\nLow,1\nLow,2\nMid,3\nMid,4\n{label},5\n{label},6\n{footer}")
+    assert_array_equal(table.numbers("y"), [1, 2, 3, 4, 5, 6])
+
+
+@pytest.mark.parametrize(("name", "labels"), [("animal", ["N", "Mean"]), ("ID", ["Total"])])
+def test_summaries_of_each_group_are_skipped(read, name, labels):
+    footer = "".join(f"{label},{dose},2\n" for label in labels for dose in (1, 2))
+    table = read(f"{name},dose,y\nS1,1,1\nS1,2,2\nS2,1,3\nS2,2,4\n{footer}")
+    assert_array_equal(table.numbers("y"), [1, 2, 3, 4])

@@ -16,6 +16,8 @@ _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
 _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|(geo(metric)?\.? ?)?mean|average|median|sd|se|cv ?%?|min|max|n|count):?", re.IGNORECASE
 )
+_SUBJECTS = re.compile("id$|subj|patient|participant", re.IGNORECASE)
+_AVERAGE = re.compile("mean|average|median", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -73,6 +75,21 @@ def _header_index(rows: Sequence[Row]) -> int:
         else:
             return index
     return 0
+
+
+def _last_groups(body: Sequence[Row], end: int, names: Sequence[str]) -> int:
+    """Where the data end, if the rows from `end` start with groups named like summaries, as an arm 'Max' or 'N' is."""
+    place = body[end].cells.index(_filled(body[end])[0])
+    labels = ["".join(row.cells[place : place + 1]) for row in body]
+    above = set(labels[:end])
+    if len(above) == end or any(map(is_number, above)) or any(map(_SUBJECTS.search, names[place : place + 1])):
+        return end
+    counts = Counter(labels[end:])
+    if any(count > 1 and _AVERAGE.search(label) for label, count in counts.items()):  # Summaries of each group.
+        return end
+    while end < len(body) and counts[labels[end]] > 1 and _SUMMARY.fullmatch(labels[end]):
+        end += 1
+    return end
 
 
 def _footer_start(body: Sequence[Row], width: int) -> int:
@@ -134,7 +151,8 @@ def lay_out(rows: Sequence[Row], source: str) -> Grid:
     if numbered and len(body) > 1 and header.all_quoted and all(row.cells[-1] for row in body):
         notes.append("The first cell of each row was read as a row number, as R writes it.")
         body = [Row(row.line, row.cells[1:]) for row in body]
-    end = _footer_start(body, len(names))
+    if (end := _footer_start(body, len(names))) < len(body):
+        end = _last_groups(body, end, names)
     notes += skipped("text or summaries below the table", [row.line for row in body[end:]])
     body = body[:end]
     _check_widths(body, header, len(names), source)
