@@ -52,6 +52,25 @@ def test_real_data_must_say_what_is_censored():
     assert -5 < found["estimate"] < 0
 
 
+@pytest.mark.parametrize(
+    ("column", "event", "censored"),
+    [
+        ("event", "AE", "Censored"),
+        ("censored", "uncensored", "censored"),
+        ("event", "dead", "alive"),
+        ("CNSR", "N", "Y"),
+    ],
+)
+def test_words_for_censoring_are_read_by_their_meaning(column, event, censored):
+    frame = pd.DataFrame({"arm": ["active", "control"] * 6, "months": range(1, 13)})
+    seen = np.arange(12) % 3 > 0
+    found = analysed(frame.assign(**{column: np.where(seen, event, censored)}))
+    assert found["events"] == 8
+    assert found["p"] == pytest.approx(survdiff(frame["months"], seen, frame["arm"])[1])
+    unclear = frame.assign(**{column: np.where(seen, "dead", "lost")})
+    assert "does not say whether the time is censored" in refusal(lambda: analysed(unclear))
+
+
 def test_power_and_duration_agree_with_rpact():
     found = row(trial(accrual=18, events=250))
     assert found["assurance"] == pytest.approx(0.80505, abs=4 * found["assurance_se"] + 0.005)  # Schoenfeld's error.

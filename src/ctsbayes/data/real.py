@@ -16,6 +16,7 @@ from ctsbayes.errors import Location, StudyError, listed, quoted
 _SPARSEST_SCHEDULE = 4  # Times are shared visits if they number at most this many times the longest record.
 _YES = frozenset({"yes", "y", "true"})
 _NO = frozenset({"no", "n", "false", "placebo", "control", "none"})
+_CENSORED = frozenset({"censored", "alive"})
 
 
 def _groups(*keys: Ints) -> Ints:
@@ -84,8 +85,11 @@ class RealData:
                 found[name] = column
         return found | self._given
 
-    def trials(self, names: Iterable[str], settings: Values) -> Trials:
-        """The trials, with those of `names` that are columns. Cells that have no row are not `kept`."""
+    def trials(self, names: Iterable[str], settings: Values, flags: Mapping[str, int] | None = None) -> Trials:
+        """The trials, with those of `names` that are columns. Cells that have no row are not `kept`.
+
+        `flags` names the columns that tell events from censored times, with the value that marks an event in each.
+        """
         wanted = list(names)
         variables = self.variables(wanted)
         wanted += [name for name in ("t", "period") if name in variables and self._all_numbers(variables[name])]
@@ -104,7 +108,7 @@ class RealData:
         for name in dict.fromkeys(wanted):
             if name in variables:
                 values = np.full(shape, np.nan)
-                values[index] = found = self._values(variables[name])
+                values[index] = found = self._values(variables[name], (flags or {}).get(name))
                 if missing := np.isnan(found).sum():
                     self.note(f"Column {quoted(variables[name])} has no value in {missing:,} of {len(found):,} rows.")
                 columns[name] = _collapse(values, present)
@@ -201,7 +205,15 @@ class RealData:
         visit[order] = _counter(record[order])
         return visit
 
-    def _values(self, column: str) -> Floats:
+    def _event_coding(self, column: str, levels: list[str], event: int) -> dict[str, int]:
+        """The alphabet cannot say which of two words is the event."""
+        others = set(levels) - _CENSORED
+        if len(others) != 1 or others <= _YES | _NO:
+            mend = f"does not say whether the time is censored. Write {event} for an event and {1 - event} otherwise."
+            self.table.refuse_cells(column, self.table.texts(column) != "", mend)
+        return {level: event if level in others else 1 - event for level in levels}
+
+    def _values(self, column: str, event: int | None = None) -> Floats:
         """Numbers, or 0 and 1 for two words: 'no' or 'placebo' is 0, and otherwise the first in the alphabet."""
         if self.table.is_numeric(column):
             return self.table.numbers(column)
@@ -211,6 +223,8 @@ class RealData:
         amounts = any(is_number(level) or is_quantity(level) for level in levels[:2])
         if len(levels) == 2 and not amounts and not (set(levels) <= _YES or set(levels) <= _NO):
             coding = {levels[0]: 0, levels[1]: 1}
+            if event is not None and (set(levels) & _CENSORED or not set(levels) & (_YES | _NO)):
+                coding = self._event_coding(column, levels, event)
         elif levels and set(levels) <= _YES | _NO:
             coding = {level: int(level in _YES) for level in levels}
         else:

@@ -61,6 +61,14 @@ class LogRank(Method):
     def _column(self, name: str) -> Formula:
         return Formula(Name(name), name, self.item.at)
 
+    @property
+    def flags(self) -> dict[str, int]:
+        """The column that is read as it stands to tell events from censored times, and its value for an event."""
+        name = self.event.text
+        if list(self.event.names) != [name]:
+            return {}
+        return {name: int(isinstance(self.event.tree, Name))}
+
     def _usual_flag(self, scope: Scope) -> Formula:
         found = [name for name in scope.variables if name.casefold() in _USUAL_FLAGS]
         if len(found) != 1:
