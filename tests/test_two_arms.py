@@ -73,3 +73,8 @@ def test_type_one_error(model, analysis, alpha):
 
 def test_limits_in_percent_are_refused():
     assert "[0.8, 1.25]" in refusal(lambda: outputs(A, B, method="equivalence", log=True, limits=[80, 125]))
+
+
+@pytest.mark.parametrize(("word", "meant"), [("greater", "higher"), ("less", "lower")])
+def test_a_direction_from_r_is_met_with_its_meaning(word, meant):
+    assert f"Did you mean '{meant}'?" in refusal(lambda: two_arms(direction=word).check())

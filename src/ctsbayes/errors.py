@@ -4,6 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 
+# R's words for a direction. By its letters alone, 'greater' is nearest to 'either'.
+_SYNONYMS = {"greater": "higher", "less": "lower", "two.sided": "either"}
+
 
 @dataclass(frozen=True)
 class Location:
@@ -55,6 +58,8 @@ def listed(names: Iterable[object], most: int = 14, last: str = "and") -> str:
 def nearest(name: str, valid: Iterable[str]) -> str | None:
     """The valid name that `name` is most likely a slip for."""
     by_fold = {option.casefold(): option for option in valid}
+    if (meant := _SYNONYMS.get(name.casefold())) and meant in by_fold:
+        return by_fold[meant]
     close = get_close_matches(name.casefold()[:80], by_fold, n=1, cutoff=0.6)
     return by_fold[close[0]] if close else None
 
