@@ -304,3 +304,9 @@ def test_a_fit_warns_that_it_ignores_censoring():
 def test_a_correlation_cannot_vary_with_the_design(name):
     model = f"a ~ normal(0, 1)\nb ~ normal(0, 1)\ncor(a, b) = 0.1 * {name}\ny = a + b + delta * treated"
     assert f"cannot use '{name}'" in refusal(lambda: two_arms(model).run())
+
+
+def test_simulate_says_what_needs_sampling_times():
+    assert two_arms().simulate().attrs["notes"] == []
+    table = two_arms("y ~ normal(delta * treated, 1)\nsample ~ normal(y, 1) per time").simulate()
+    assert table.attrs["notes"] == ["The design has no 'times', so the table lacks sample."]

@@ -123,7 +123,7 @@ def simulate(
     """Write virtual trials as a table."""
     table = _load(study, settings).simulate(trials)
     path = _save_table(table, out or Path(f"{study.stem}-results"), "simulate", "trials.csv")
-    say(f"Wrote {len(table):,} rows to {path}")
+    say("\n".join([*(f"Note: {note}" for note in table.attrs["notes"]), f"Wrote {len(table):,} rows to {path}"]))
 
 
 @app.command()

@@ -11,6 +11,7 @@ from ctsbayes.data.real import RealData
 from ctsbayes.data.table import Table
 from ctsbayes.errors import StudyError, listed, quoted, suggestion
 from ctsbayes.language.order import in_order
+from ctsbayes.language.timed import TIME
 from ctsbayes.methods.base import Scope
 from ctsbayes.methods.log_rank import LogRank
 from ctsbayes.power.analysis import Analysis, analyse_all, read_analyses, spanning_trials
@@ -45,7 +46,10 @@ def simulate_trials(spec: Spec, trials: int) -> pd.DataFrame:
                 frames.append(
                     pd.concat([pd.DataFrame(front, frame.index), frame, pd.DataFrame(true, frame.index)], axis=1)
                 )
-    return pd.concat(frames, ignore_index=True)
+    table = pd.concat(frames, ignore_index=True)
+    absent = {name: None for plan in plans for name in plan.trial.variables if name not in (*plan.trial.sampled, TIME)}
+    table.attrs["notes"] = [f"The design has no 'times', so the table lacks {listed(absent)}."] * bool(absent)
+    return table
 
 
 def _columns_for(analysis: Analysis, real: RealData, variables: Mapping[str, str]) -> Sequence[str]:
