@@ -67,6 +67,8 @@ def test_words_for_censoring_are_read_by_their_meaning(column, event, censored):
     found = analysed(frame.assign(**{column: np.where(seen, event, censored)}))
     assert found["events"] == 8
     assert found["p"] == pytest.approx(survdiff(frame["months"], seen, frame["arm"])[1])
+    looked = analysed(frame.assign(entry_time=0, **{column: np.where(seen, event, censored)}), looks=[0.5, 1])
+    assert (looked["events"], looked["p"]) == (8, found["p"])
     unclear = frame.assign(**{column: np.where(seen, "dead", "lost")})
     assert "does not say whether the time is censored" in refusal(lambda: analysed(unclear))
 

@@ -105,6 +105,7 @@ class Method(ABC):
     labels: Mapping[str, Sequence[str]] = {}  # For an output that is an index, the words that it stands for.
     takes_looks = False  # If true, it has a `hypothesis`, and reads it only as it analyses.
     event_time: EventTime | None = None  # An endpoint that the design must censor.
+    flags: Mapping[str, int] = {}  # Columns that tell events from censored times, each with its value for an event.
     failure = "too few subjects with data, or no variation among them"  # Why a fit may fail.
 
     def __init__(self, options: Options, scope: Scope) -> None:

@@ -47,6 +47,8 @@ class LogRank(Method):
             scope.used.update(dict.fromkeys(name for name in named if name in scope.variables))
         elif taken := sorted(own & set(scope.variables)):
             raise self.item.error(f"{quoted(taken[0])} names a column that log_rank adds. Rename your own.")
+        if list(self.event.names) == [self.event.text]:  # One column, read as it stands.
+            self.flags = {self.event.text: int(isinstance(self.event.tree, Name))}
         if "direction" not in options:
             self.cautions += (
                 f"{quoted(self.item.key)} succeeds if the hazard is higher in {quoted(self.arms[0])}, which is the "
@@ -60,14 +62,6 @@ class LogRank(Method):
 
     def _column(self, name: str) -> Formula:
         return Formula(Name(name), name, self.item.at)
-
-    @property
-    def flags(self) -> dict[str, int]:
-        """The column that is read as it stands to tell events from censored times, and its value for an event."""
-        name = self.event.text
-        if list(self.event.names) != [name]:
-            return {}
-        return {name: int(isinstance(self.event.tree, Name))}
 
     def _usual_flag(self, scope: Scope) -> Formula:
         found = [name for name in scope.variables if name.casefold() in _USUAL_FLAGS]

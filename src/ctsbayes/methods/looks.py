@@ -61,6 +61,7 @@ class Sequential(Method):
         self.averaged, self.expected = (*test.averaged, *stops), tuple(dict.fromkeys(["n", *test.expected]))
         self.outputs += tuple(stops)
         self.failure, self.cautions, self.event_time = test.failure, test.cautions, test.event_time
+        self.flags = test.flags
 
     def _futility(self, options: Options) -> list[Formula]:
         item, interims = options["futility"], len(self.fractions) - 1

@@ -13,7 +13,6 @@ from ctsbayes.errors import StudyError, listed, quoted, suggestion
 from ctsbayes.language.order import in_order
 from ctsbayes.language.timed import TIME
 from ctsbayes.methods.base import Scope
-from ctsbayes.methods.log_rank import LogRank
 from ctsbayes.power.analysis import Analysis, analyse_all, read_analyses, spanning_trials
 from ctsbayes.power.plan import make_plans
 from ctsbayes.power.powers import some_draws
@@ -73,8 +72,7 @@ def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
         real.note(f"Left out, because a programme spans several trials: {listed(map(quoted, sorted(several)))}.")
         analyses = [analysis for analysis in analyses if analysis.name not in several]
     names = dict.fromkeys(name for a in analyses for name in _columns_for(a, real, variables))
-    tests = [analysis.method for analysis in analyses if isinstance(analysis.method, LogRank)]
-    data = real.trials(names, settings, {name: event for test in tests for name, event in test.flags.items()})
+    data = real.trials(names, settings, {name: event for a in analyses for name, event in a.method.flags.items()})
     if any("looks" in analysis.options and not analysis.method.event_time for analysis in analyses):
         real.note("For the interim looks, subjects were taken to have been recruited in the order of the rows.")
     outputs = analyse_all(in_order(analyses), data)
