@@ -8,11 +8,11 @@ from ctsbayes.errors import StudyError, quoted
 from ctsbayes.fitting.compartments import Compartments, compartments
 from ctsbayes.language.dynamics import system_for
 from ctsbayes.language.joint import correlated_groups
-from ctsbayes.language.laws import Law
 from ctsbayes.language.model import Assignment, Model, Random, Statement
 from ctsbayes.language.order import in_order, needed_for
+from ctsbayes.language.scores import split_scores
 from ctsbayes.language.timed import TIME, State, Summary
-from ctsbayes.language.tree import Name, Number, Vector, call, names_in
+from ctsbayes.language.tree import Number, Vector, names_in
 
 Step = Statement | Compartments
 PERIOD = "period"
@@ -49,24 +49,10 @@ def compartments_as_written(model: Model) -> list[str]:
 def with_scores(model: Model) -> Model:
     """A Gaussian variable that keeps its quantile while its arguments change becomes a score and an assignment."""
     moving = {"period": changing(model), "subject": changing(model) | _following(model, [PERIOD], "period")}
-    steps, renamed = list[Statement](), {}
-    for step in model.statements:
-        if (
-            isinstance(step, Random)
-            and step.law.family in ("normal", "lognormal")
-            and moving.get(step.level or "", set()).intersection(step.uses)
-        ):
-            score = renamed[step.name] = f"the score of {step.name}"
-            tree = call("+", step.law.args[0], call("*", step.law.args[1], Name(score)))
-            steps.append(Random(score, Law("normal", (Number(0), Number(1))), step.at, step.level))
-            steps.append(Assignment(step.name, tree if step.law.family == "normal" else call("exp", tree), step.at))
-        else:
-            steps.append(step)
-    pairs = [
-        replace(p, first=renamed.get(p.first, p.first), second=renamed.get(p.second, p.second))
-        for p in model.correlations
-    ]
-    return Model(tuple(steps), tuple(pairs), model.text)
+    random = [step for step in model.statements if isinstance(step, Random)]
+    scores = {s.name: f"the score of {s.name}" for s in random if moving.get(s.level or "", set()).intersection(s.uses)}
+    steps, pairs = split_scores(model.statements, model.correlations, scores)
+    return Model(tuple(steps), pairs, model.text)
 
 
 def levels(model: Model, needed: Sequence[Step], timed: bool) -> dict[str, str]:

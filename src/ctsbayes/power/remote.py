@@ -9,8 +9,8 @@ from functools import lru_cache
 from typing import Any
 
 import cloudpickle
-import numpy as np
 
+from ctsbayes.arrays import keep_freed_memory
 from ctsbayes.errors import Interrupted, StudyError
 from ctsbayes.plugins import failure
 from ctsbayes.version import build
@@ -26,7 +26,7 @@ def other_build(worker: str, theirs: str) -> Interrupted:
 
 @lru_cache(maxsize=4)
 def _unpacked(function: bytes) -> Any:
-    np.empty(30_000_000, np.uint8)  # As in `Workers`.
+    keep_freed_memory()
     return pickle.loads(function)
 
 

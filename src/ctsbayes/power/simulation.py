@@ -23,6 +23,7 @@ from ctsbayes.power.workers import Workers
 from ctsbayes.priors.points import SCRAMBLES
 from ctsbayes.streams import generator
 from ctsbayes.trial.noise import Noise, PlainNoise
+from ctsbayes.trial.virtual import VirtualTrial
 
 CHUNK_VALUES = 2**17  # Rows of data at a time.
 _SAMPLE = 2000
@@ -52,6 +53,10 @@ class Chunk:
 
 # Of all chunks so far: each draw's successes, the sums, the kept outputs, and the arms.
 Totals = tuple[dict[str, Floats], dict[tuple[str, str], Floats], dict[tuple[str, str], list[Floats]], ArmTotals]
+
+
+def trials_per_chunk(trial: VirtualTrial) -> int:
+    return max(1, CHUNK_VALUES // trial.weight)
 
 
 def noise_of(job: Job, trials: Ints) -> Callable[[str], Noise]:
@@ -132,7 +137,7 @@ class _Tasks(Sequence[tuple[int, int, Values]]):
 
     def __init__(self, job: Job, truths: Values) -> None:
         self.job, self.truths = job, truths
-        self.starts = range(0, job.draws * job.replicates, max(1, CHUNK_VALUES // job.plan.trial.weight))
+        self.starts = range(0, job.draws * job.replicates, trials_per_chunk(job.plan.trial))
 
     def __len__(self) -> int:
         return len(self.starts)

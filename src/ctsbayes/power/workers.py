@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
-
+from ctsbayes.arrays import keep_freed_memory
 from ctsbayes.errors import Interrupted, StudyError
 from ctsbayes.power.checkpoint import Checkpoint
 
@@ -62,7 +61,7 @@ class Workers:
         self.count = count or available_cores()
         self.checkpoint: Checkpoint | None = None
         self._progress, self._folds = progress, 0
-        np.empty(30_000_000, np.uint8)  # Once it has freed this much, glibc reuses chunk-sized arrays without faults.
+        keep_freed_memory()
         self._own_pool = self._pool = ThreadPoolExecutor(self.count)
         self._remote: Remote | None = None
         self._given = executor is not None

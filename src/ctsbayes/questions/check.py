@@ -9,7 +9,7 @@ import numpy as np
 from ctsbayes.power.engine import approximated_power
 from ctsbayes.power.plan import Plan, make_plans
 from ctsbayes.power.powers import some_draws
-from ctsbayes.power.simulation import CHUNK_VALUES, Job, simulate
+from ctsbayes.power.simulation import CHUNK_VALUES, Job, simulate, trials_per_chunk
 from ctsbayes.power.workers import Workers, available_cores
 from ctsbayes.questions.describe import cautions, describe
 from ctsbayes.questions.run import plans_to_run, questions_of
@@ -38,7 +38,7 @@ def _power_seconds(plan: Plan) -> float:
             seconds += _timed(lambda: approximated_power(plan, some_draws(truths, slice(count)), count, alone))
             seconds *= plan.draws / count
         if plan.simulated:
-            trials = min(plan.draws * plan.replicates, max(1, CHUNK_VALUES // plan.trial.weight))
+            trials = min(plan.draws * plan.replicates, trials_per_chunk(plan.trial))
             job, drawn = Job(plan, plan.simulated, trials, 1), some_draws(truths, np.arange(trials) % plan.draws)
             simulate(Job(plan, plan.simulated, 1, 1), some_draws(truths, slice(1)), alone)
             each = min(_timed(lambda: simulate(job, drawn, alone)) for _ in range(1 + (trials > 1))) / trials

@@ -9,12 +9,12 @@ import numpy as np
 
 from ctsbayes.arrays import Flags, Floats, Values
 from ctsbayes.power.powers import some_draws
+from ctsbayes.power.simulation import trials_per_chunk
 from ctsbayes.power.workers import Workers
 from ctsbayes.questions.expected_power import normal_scores
 from ctsbayes.trial.keyed_noise import KeyedNoise
 from ctsbayes.trial.virtual import VirtualTrial
 
-_CHUNK = 2**17  # Subjects at a time.
 _MOST_PAIRED = 6
 
 
@@ -74,7 +74,7 @@ def _chunk(study: LearningStudy, task: tuple[Values, int, int]) -> Floats:
 
 def summaries(study: LearningStudy, truths: Values, count: int, workers: Workers) -> Floats:
     """Normal scores of the summaries of one study under each of `count` truths, shaped (truth, summary)."""
-    step = max(1, _CHUNK // study.trial.weight)
+    step = trials_per_chunk(study.trial)
     tasks = [(some_draws(truths, slice(s, s + step)), s, min(step, count - s)) for s in range(0, count, step)]
     kept: list[Floats] = []
     for values in np.concatenate(workers.map(partial(_chunk, study), tasks), axis=1):

@@ -1,11 +1,14 @@
-"""`compute.precision`: how much more to draw, until the standard error of assurance is below a target."""
+"""How large a run may be, and how much more to draw until assurance has the standard error in `compute.precision`."""
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from ctsbayes import limits
+from ctsbayes.errors import StudyError
 from ctsbayes.power.plan import Plan
+from ctsbayes.power.simulation import Job, check_size
 from ctsbayes.questions.base import Assured
 
 _MOST_GROWTH = {"approximation": 4, "simulation": 64}  # In one round. Sobol points gain faster than 1 / sqrt(n).
@@ -21,11 +24,17 @@ def _shortfalls(plans: Sequence[Plan], assured: Sequence[Assured]) -> list[tuple
     ]
 
 
-def _fits(plans: Sequence[Plan]) -> bool:
-    trials = [(p.draws * p.replicates, sum(len(a.keep) for a in p.simulated)) for p in plans if p.simulated]
-    return max(p.draws for p in plans) * sum(len(p.analyses) for p in plans) <= limits.STORED_VALUES and all(
-        count <= limits.TRIALS and count * kept <= limits.KEPT_VALUES for count, kept in trials
-    )
+def check_sizes(plans: Sequence[Plan]) -> None:
+    """Refuse a run that would pass the limits on what is simulated and stored."""
+    stored = max(plan.draws for plan in plans) * sum(len(plan.analyses) for plan in plans)
+    if stored > limits.STORED_VALUES:
+        raise plans[0].compute.item.error(
+            f"points, analyses and draws multiply to {stored:,} values, and the limit is {limits.STORED_VALUES:,}. "
+            "Lower compute.draws, or shorten the sweep."
+        )
+    for plan in plans:
+        if plan.simulated:
+            check_size(Job(plan, plan.simulated, plan.draws, plan.replicates))
 
 
 def grown(plans: Sequence[Plan], factor: int) -> list[Plan]:
@@ -38,7 +47,8 @@ def more_precise(plans: Sequence[Plan], assured: Sequence[Assured]) -> list[Plan
     wanted = [min(1.1 * ratio**2, _MOST_GROWTH[how]) for ratio, how in _shortfalls(plans, assured)]
     for exponent in range(math.ceil(math.log2(max(wanted, default=1))), 0, -1):
         larger = grown(plans, 2**exponent)
-        if _fits(larger):
+        with suppress(StudyError):
+            check_sizes(larger)
             work = [[(p.draws, p.replicates * bool(p.simulated)) for p in group] for group in (plans, larger)]
             return larger if work[0] != work[1] else None
     return None

@@ -7,11 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ctsbayes import limits
 from ctsbayes.arrays import Values
 from ctsbayes.power.checkpoint import Checkpoint
 from ctsbayes.power.plan import Plan, make_plans
-from ctsbayes.power.simulation import Job, check_size
 from ctsbayes.power.workers import Workers
 from ctsbayes.questions.asked import read_questions
 from ctsbayes.questions.assurance import assure, check_not_all_failed, record_assurance
@@ -22,7 +20,7 @@ from ctsbayes.questions.describe import cautions, describe
 from ctsbayes.questions.differences import record_differences
 from ctsbayes.questions.identity import holds_function, run_key
 from ctsbayes.questions.operating import MOST_POINTS, record_operating
-from ctsbayes.questions.precision import is_met, more_precise
+from ctsbayes.questions.precision import check_sizes, is_met, more_precise
 from ctsbayes.questions.results import Findings, Results
 from ctsbayes.questions.spot_check import spot_check
 from ctsbayes.questions.type_one import type_one_question
@@ -33,15 +31,7 @@ def plans_to_run(spec: Spec) -> list[Plan]:
     plans = make_plans(spec.points)
     if not all(plan.analyses or plan.point.variant.sections["optimize"].value for plan in plans):
         raise spec.section("analyses").error("there is nothing to run. Add 'analyses', with a method and an endpoint.")
-    stored = max(plan.draws for plan in plans) * sum(len(plan.analyses) for plan in plans)
-    if stored > limits.STORED_VALUES:
-        raise spec.section("compute").error(
-            f"points, analyses and draws multiply to {stored:,} values, and the limit is {limits.STORED_VALUES:,}. "
-            "Lower compute.draws, or shorten the sweep."
-        )
-    for plan in plans:
-        if plan.simulated:
-            check_size(Job(plan, plan.simulated, plan.draws, plan.replicates))
+    check_sizes(plans)
     return plans
 
 

@@ -16,7 +16,7 @@ from ctsbayes.methods.base import Scope
 from ctsbayes.power.analysis import Analysis, analyse_all, read_analyses, spanning_trials
 from ctsbayes.power.plan import make_plans
 from ctsbayes.power.powers import some_draws
-from ctsbayes.power.simulation import CHUNK_VALUES, Job, noise_of
+from ctsbayes.power.simulation import Job, noise_of, trials_per_chunk
 from ctsbayes.questions.results import Findings, Row, axis_column
 from ctsbayes.study.grid import Point
 from ctsbayes.study.spec import Spec
@@ -34,7 +34,7 @@ def simulate_trials(spec: Spec, trials: int) -> pd.DataFrame:
     for plan in plans:
         with plan.point.named_in_errors():
             plan.check_simulable()
-            job, truths, step = Job(plan, (), plan.draws, 1), plan.truths(), max(1, CHUNK_VALUES // plan.trial.weight)
+            job, truths, step = Job(plan, (), plan.draws, 1), plan.truths(), trials_per_chunk(plan.trial)
             for start in range(0, trials, step):
                 numbers = np.arange(start, min(start + step, trials))
                 drawn = some_draws(truths, numbers % plan.draws)

@@ -7,10 +7,10 @@ from enum import Flag
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.dynamics import system_for
 from ctsbayes.language.joint import Correlation
-from ctsbayes.language.laws import Law
 from ctsbayes.language.model import Assignment, Random
+from ctsbayes.language.scores import split_scores
 from ctsbayes.language.timed import OF_CURVE, OF_SAMPLES, TIME, State, Summary
-from ctsbayes.language.tree import Name, Node, Number, call, names_in
+from ctsbayes.language.tree import Name, Node, Number, names_in
 from ctsbayes.trial.course import Course
 from ctsbayes.trial.dosing import Regimen
 from ctsbayes.trial.steps import Axis, Step, Titration
@@ -51,24 +51,9 @@ def as_curves(
 
     It becomes a fixed score and an assignment, which a differential equation can use at any time.
     """
-    changing, renamed = _changing(steps), {}
-    rewritten: list[Step | State] = []
-    for step in steps:
-        if (
-            isinstance(step, Random)
-            and step.name in changing
-            and step.level in ("subject", "period")
-            and step.law.family in ("normal", "lognormal")
-        ):
-            score = renamed[step.name] = f"(score of {step.name})"
-            tree = call("+", step.law.args[0], call("*", step.law.args[1], Name(score)))
-            rewritten.append(Random(score, Law("normal", (Number(0), Number(1))), step.at, step.level))
-            rewritten.append(Assignment(step.name, tree if step.law.family == "normal" else call("exp", tree), step.at))
-        else:
-            rewritten.append(step)
-    return rewritten, tuple(
-        replace(p, first=renamed.get(p.first, p.first), second=renamed.get(p.second, p.second)) for p in pairs
-    )
+    changing = _changing(steps)
+    kept = [s.name for s in steps if isinstance(s, Random) and s.name in changing and s.level in ("subject", "period")]
+    return split_scores(steps, pairs, {name: f"(score of {name})" for name in kept})
 
 
 def _unclear(step: Random, how: str) -> StudyError:
