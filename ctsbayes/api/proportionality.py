@@ -1,0 +1,76 @@
+"""The analysis of a dose-proportionality study."""
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from ctsbayes.data.tables.table import Data, read_table
+from ctsbayes.proportionality.run import Assessment, analyse_study
+from ctsbayes.report.pages.proportionality import answers, proportionality_page
+from ctsbayes.results.csv import write_csv
+from ctsbayes.results.folder import Writer, write_folder
+
+
+class DoseProportionality:
+    """What `dose_proportionality` found."""
+
+    def __init__(self, findings: Assessment) -> None:
+        self._findings = findings
+
+    @property
+    def tables(self) -> Mapping[str, pd.DataFrame]:
+        """Every table, named as its CSV file is, without `.csv`: `tables["power_model"]` has the conclusion."""
+        return {name: table.copy() for name, table in self._findings.tables.items()}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(self._findings.notes)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self._findings.warnings)
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the tables and the report, and return the report's path."""
+        page = proportionality_page(self._findings).render()
+        writers: dict[str, Writer] = {f"{name}.csv": partial(write_csv, table) for name, table in self.tables.items()}
+        writers["report.html"] = lambda path: path.write_text(page, "utf-8")
+        write_folder(Path(folder), "dose-proportionality", writers)
+        return Path(folder, "report.html")
+
+    def __repr__(self) -> str:
+        remarks = [*(f"Warning: {text}" for text in self.warnings), *(f"Note: {text}" for text in self.notes)]
+        return "\n".join([*answers(self._findings), *remarks])
+
+
+def dose_proportionality(
+    data: Data,
+    *,
+    random: str | None = None,
+    limits: tuple[float, float] = (0.8, 1.25),
+    columns: Mapping[str, str] | None = None,
+    metrics: Sequence[str] = (),
+    route: str | None = None,
+    auc: str = "linear-log",
+    intervals: Sequence[tuple[float, float]] = (),
+    first_day: float = 1,
+) -> DoseProportionality:
+    """Analyse a table of metrics, or of concentrations, which go through NCA with `route`, `auc` and `intervals`.
+
+    `random` is the subject's part in the power model: none, intercept, slope or fixed. The default is a random
+    intercept if subjects have several doses. `limits` bound the dose-normalised ratio, `metrics` names the
+    exposures, and `first_day` is the day on which repeated dosing began.
+    """
+    findings = analyse_study(
+        read_table(data),
+        random=random,
+        limits=limits,
+        columns={role.casefold(): name for role, name in (columns or {}).items()},
+        metrics=[metrics] if isinstance(metrics, str) else metrics,
+        first_day=first_day,
+        nca_options={"route": route, "auc": auc, "intervals": intervals},
+    )
+    return DoseProportionality(findings)

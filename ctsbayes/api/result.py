@@ -1,0 +1,93 @@
+"""The result of a run as Python users hold it."""
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ctsbayes.execution.checkpoint import Checkpoint
+from ctsbayes.report.headline import answers
+from ctsbayes.results.csv import write_csv
+from ctsbayes.results.folder import Writer, write_folder
+from ctsbayes.results.netcdf import attributes, read_results, write_results
+from ctsbayes.results.result import ResultData
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Result:
+    """What `Study.run` found. Each table is a copy, and the arrays are read-only, so the result cannot change."""
+
+    __slots__ = ("_checkpoint", "_results")
+
+    def __init__(self, results: ResultData, checkpoint: Checkpoint | None = None) -> None:
+        for variable in results.arrays.values():
+            variable.values.flags.writeable = False
+        self._results, self._checkpoint = results, checkpoint
+
+    @property
+    def tables(self) -> Mapping[str, pd.DataFrame]:
+        """Every table, named as its CSV file is, without `.csv`."""
+        return {name: table.copy() for name, table in self._results.tables.items()}
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Assurance and the spread of power: a row for each scenario, sweep point and analysis."""
+        return self._results.tables.get("summary", pd.DataFrame()).copy()
+
+    @property
+    def dataset(self) -> "xr.Dataset":
+        """Power, the parameter draws and the summaries, as in `results.nc`."""
+        import xarray as xr
+
+        coords, arrays = (
+            {k: tuple(v) for k, v in part.items()} for part in (self._results.coords, self._results.arrays)
+        )
+        return xr.Dataset(arrays, coords, attributes(self._results.about))
+
+    @property
+    def power(self) -> "xr.DataArray":
+        """Power over scenarios, swept settings, `analysis` and `draw`."""
+        return self.dataset["power"]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self._results.about["warnings"])
+
+    @property
+    def headline(self) -> str:
+        """The answer in plain words."""
+        return "\n\n".join(answers(self._results))
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the report, `results.nc` and the tables, in place of any earlier run's. Returns the report's path."""
+        from ctsbayes.report.pages.run import run_page
+
+        results, page = self._results, run_page(self._results).render()
+        writers: dict[str, Writer] = {
+            f"{name}.csv": partial(write_csv, table) for name, table in results.tables.items()
+        }
+        writers["results.nc"] = partial(write_results, results)
+        writers["report.html"] = partial(Path.write_text, data=page, encoding="utf-8")
+        write_folder(Path(folder), "run", writers)
+        if self._checkpoint is not None:
+            self._checkpoint.discard()
+        return Path(folder, "report.html")
+
+    def __repr__(self) -> str:
+        return "\n\n".join([self.headline, *(f"Warning: {message}" for message in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        from ctsbayes.report.pages.run import notebook_view
+
+        return notebook_view(self._results)
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Read a stored result, from its `results.nc` or the folder that holds it."""
+    path = Path(path)
+    return Result(read_results(path / "results.nc" if path.is_dir() else path))

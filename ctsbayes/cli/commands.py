@@ -1,0 +1,186 @@
+"""The commands. Each is a thin call of the Python API."""
+
+import re
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import ctsbayes
+from ctsbayes.api.examples import copy_example
+from ctsbayes.cli.terminal import progress_bar, say
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.results.folder import check_folder, write_folder
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write to. [default: NAME-results]")]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a setting. May be repeated.")
+]
+DataPath = Annotated[Path, typer.Argument(metavar="DATA", help="A table: CSV or other text, xlsx, or SAS transport.")]
+Columns = Annotated[
+    list[str] | None, typer.Option(metavar="ROLE=NAME", help="Say which column has a role. May be repeated.")
+]
+WorkerCount = Annotated[int | None, typer.Option(metavar="N", help="The number of cores to use. [default: all]")]
+
+
+def _pairs(texts: list[str] | None, option: str, example: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in texts or []:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise StudyError(f"{option} {quoted(text)} needs a name and a value, as in '{option} {example}'.")
+        if pairs.setdefault(name, value) != value:
+            raise StudyError(f"{option} gives {quoted(name)} two values. Keep one.")
+    return pairs
+
+
+def _load(path: Path, settings: list[str] | None) -> "ctsbayes.Study":
+    return ctsbayes.load(path).set(**_pairs(settings, "--set", "n=200"))
+
+
+def _columns(texts: list[str] | None) -> dict[str, str]:
+    pairs = [pair for text in texts or [] for pair in re.split(r",\s*(?=\w+=)", text)]
+    return _pairs(pairs, "--columns", "subject=PATNO")
+
+
+def _save_table(table: "DataFrame", folder: Path, command: str, name: str) -> Path:
+    from ctsbayes.results.csv import write_csv
+
+    write_folder(folder, command, {name: partial(write_csv, table)})
+    return folder / name
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"ctsbayes {ctsbayes.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    """How likely is a clinical trial to succeed, given what is not known? Start with 'ctsbayes new'."""
+
+
+@app.command()
+def run(
+    study: StudyPath,
+    out: Out = None,
+    settings: SetOption = None,
+    workers: WorkerCount = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+) -> None:
+    """Compute a study, and write its report and tables. If it is interrupted, the same command resumes it."""
+    folder = out or Path(f"{study.stem}-results")
+    check_folder(folder, "run")
+    with progress_bar() as progress:
+        result = _load(study, settings).run(workers=workers, progress=progress, executor=scheduler, checkpoint=folder)
+        report = result.save(folder)
+    say(f"{result!r}\n\nReport: {report}")
+
+
+@app.command()
+def check(
+    study: StudyPath, settings: SetOption = None, out: Annotated[Path | None, typer.Option(hidden=True)] = None
+) -> None:
+    """Validate a study, and say what a run will cost."""
+    say(_load(study, settings).check())
+
+
+@app.command()
+def new(
+    example: Annotated[str | None, typer.Argument(metavar="[EXAMPLE]", help="Leave out to list them.")] = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to copy into.")] = Path(),
+) -> None:
+    """Copy a built-in study to edit, or list them."""
+    if example is not None:
+        path, *data = copy_example(example, out)
+        say("\n".join([f"Wrote {path}", *(f"Wrote {file} (synthetic data)" for file in data)]))
+        say(f"Next: ctsbayes run {quoted(path, 500) if ' ' in str(path) else path}")
+        return
+    titles = ctsbayes.examples()
+    say("\n".join(f"{name:<{max(map(len, titles))}}  {title}" for name, title in titles.items()))
+    say("\nCopy one with: ctsbayes new first")
+
+
+@app.command()
+def simulate(
+    study: StudyPath,
+    trials: Annotated[int, typer.Option(metavar="K", help="The number of trials.")] = 1,
+    out: Out = None,
+    settings: SetOption = None,
+) -> None:
+    """Write virtual trials as a table."""
+    table = _load(study, settings).simulate(trials)
+    path = _save_table(table, out or Path(f"{study.stem}-results"), "simulate", "trials.csv")
+    say("\n".join([*(f"Note: {note}" for note in table.attrs["notes"]), f"Wrote {len(table):,} rows to {path}"]))
+
+
+@app.command()
+def analyse(
+    study: StudyPath, data: DataPath, out: Out = None, settings: SetOption = None, columns: Columns = None
+) -> None:
+    """Apply a study's analyses to real data."""
+    table = _load(study, settings).analyse(data, columns=_columns(columns))
+    path = _save_table(table, out or Path(f"{study.stem}-results"), "analyse", "analysis.csv")
+    for row in table.head(12).to_dict("records"):
+        shown = {name: value for name, value in row.items() if value == value and name != "analysis"}
+        say(
+            f"{row['analysis']}: "
+            + ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in shown.items())
+        )
+    say("\n".join([*(f"Note: {note}" for note in table.attrs["notes"]), f"Wrote {path}"]))
+
+
+@app.command()
+def fit(
+    study: StudyPath,
+    data: DataPath,
+    out: Out = None,
+    settings: SetOption = None,
+    columns: Columns = None,
+    where: Annotated[str | None, typer.Option(metavar="CONDITION", help="The rows to fit, as in 'dvid == 1'.")] = None,
+    draws: Annotated[int, typer.Option(metavar="N", help="The number of draws in each of four chains.")] = 2000,
+    target_accept: Annotated[float, typer.Option(metavar="P", help="Raise it to remove divergences.")] = 0.95,
+) -> None:
+    """Fit a study's model to data, and write the posterior."""
+    folder = out or Path(f"{study.stem}-fit")
+    check_folder(folder, "fit")
+    with progress_bar() as progress:
+        if progress:
+            progress("Compiling and sampling", 0.0)
+        fitted = _load(study, settings).fit(
+            data, columns=_columns(columns), where=where, draws=draws, target_accept=target_accept
+        )
+        report = fitted.save(folder)
+    say(f"{fitted!r}\n\nPosterior: {folder / 'posterior.nc'}\nReport: {report}")
+
+
+@app.command()
+def validate(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")] = Path("validation-results"),
+) -> None:
+    """Check this installation against published and known answers. Exits 1 if a check fails."""
+    check_folder(out, "validate")
+    with progress_bar() as progress:
+        validation = ctsbayes.validate(progress=progress)
+        report = validation.save(out)
+    say(f"{validation!r}\n\nTable: {out / 'validation.csv'}\nReport: {report}")
+    if not validation.passed:
+        raise typer.Exit(1)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a study file, for an editor."""
+    print(Path(ctsbayes.__file__).with_name("study.schema.json").read_text("utf-8"), end="")  # Never wrapped.

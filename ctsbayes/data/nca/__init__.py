@@ -1,0 +1,1 @@
+"""Non-compartmental analysis: concentration profiles and their metrics."""

@@ -1,0 +1,116 @@
+"""Cells as numbers: missing values, units, decimal marks and thousands separators."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ctsbayes.numerics.arrays import Flags, Floats
+
+Texts = NDArray[np.object_]
+
+MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
+_UNIT_WORD = (
+    r"(?:[kmunpdc\u00b5\u03bc]?(?:g|l|m|mol|iu|u|s)|mcg|h|hrs?|hours?|min(?:ute)?s?|d|days?|wks?|weeks?|months?"
+    r"|y|yrs?|years?|mmhg|bpm|lbs?|points?|units?|%|1)(?:\^?-?[23\u00b2\u00b3]|\^?-1)?"
+)
+UNIT = re.compile(rf"{_UNIT_WORD}(?:[ */.\u00b7_]{_UNIT_WORD})*", re.IGNORECASE)
+_TEXT_MARK = re.compile(r"^'(?=[=+\-@])")  # Keeps a spreadsheet from running a label, as in our own tables.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+_ASCII = _FULL_WIDTH | dict.fromkeys(map(ord, "\u2212\u2013\u2010\u2011"), ord("-"))
+
+
+def _number(mark: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+(?:[{mark}]\d*)?"
+    return re.compile(rf"[+-]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?|{grouped})", re.ASCII)
+
+
+_POINT, _COMMA = _number(".", ","), _number(",", ".")
+_AS_POINT, _AS_COMMA = str.maketrans("", "", ", '\u2019"), str.maketrans(",", ".", ". '\u2019")
+
+
+def plain(text: str) -> str:
+    """With ASCII in place of typographic minus signs and full-width characters."""
+    return text if text.isascii() else text.translate(_ASCII)
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether it is a number with a unit or a per cent sign, as in '10 mg' or '30%'."""
+    match = re.fullmatch(r"([-+\d.,]+) ?(\D.*)", plain(cell))
+    return bool(match and is_number(match[1]) and UNIT.fullmatch(match[2]))
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_number(cell: str) -> bool:
+    """Whether it is a number with either decimal mark."""
+    text = plain(cell)
+    return bool(_POINT.fullmatch(text) or _COMMA.fullmatch(text))
+
+
+@dataclass(frozen=True)
+class Column:
+    """`values` is NaN for missing cells and for text. `unclear` marks numbers whose decimal mark is in doubt."""
+
+    texts: Texts
+    values: Floats
+    unclear: Flags
+    unit: str | None = None
+
+    def select(self, mask: Flags) -> "Column":
+        return Column(self.texts[mask], self.values[mask], self.unclear[mask], self.unit)
+
+
+class _Readings:
+    """A column's distinct cells, read once with a decimal point and once with a decimal comma."""
+
+    def __init__(self, cells: Sequence[str]) -> None:
+        self.codes, distinct = pd.factorize(np.array(cells, dtype=object))
+        texts = ["" if is_missing(cell) else _TEXT_MARK.sub("", cell) for cell in distinct]
+        self.texts = np.array(texts, dtype=object)
+        texts = [plain(text) for text in texts]
+        self.point = self._read(texts, _POINT, _AS_POINT)
+        self.comma = self._read(texts, _COMMA, _AS_COMMA)
+        self.needs_point = np.isnan(self.comma) & ~np.isnan(self.point)
+        self.needs_comma = np.isnan(self.point) & ~np.isnan(self.comma)
+        self.either = (self.point != self.comma) & ~np.isnan(self.point) & ~np.isnan(self.comma)
+        self.has_comma = np.array(["," in text for text in texts], dtype=bool)
+        self.numeric = 2 * np.sum(~np.isnan(self.point) | self.needs_comma) >= np.sum(self.texts != "")
+
+    @staticmethod
+    def _read(texts: Sequence[str], form: re.Pattern[str], marks: dict[int, int | None]) -> Floats:
+        values = np.array([float(text.translate(marks)) if form.fullmatch(text) else np.nan for text in texts])
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def settle(self, points: bool, commas: bool, unit: str | None) -> Column:
+        """The column's own cells show its decimal mark. Failing that, the rest of the table does."""
+        with_point, with_comma = self.needs_point[self.codes].sum(), self.needs_comma[self.codes].sum()
+        if with_comma > with_point:
+            values, unclear = self.comma, self.needs_point | (self.either & ~self.has_comma & (with_point > 0))
+        elif with_point:
+            values, unclear = self.point, self.needs_comma | (self.either & self.has_comma & (with_comma > 0))
+        elif commas:
+            values, unclear = self.comma, self.either & (points | ~self.has_comma)
+        else:
+            values, unclear = self.point, self.either & self.has_comma & (not points)
+        return Column(self.texts[self.codes], np.where(unclear, np.nan, values)[self.codes], unclear[self.codes], unit)
+
+
+def read_columns(cells: Sequence[Sequence[str]], units: Sequence[str | None]) -> tuple[list[Column], list[str]]:
+    """The columns, and notes on how their numbers were read."""
+    readings = [_Readings(column) for column in cells]
+    points = any(r.numeric and r.needs_point.any() for r in readings)
+    commas = any(r.numeric and r.needs_comma.any() for r in readings)
+    columns = [r.settle(points, commas, unit) for r, unit in zip(readings, units, strict=True)]
+    notes = ["Commas in numbers were read as decimal marks."] if commas else []
+    for reading, column in zip(readings, columns, strict=True):
+        whole = reading.either[reading.codes] & (np.abs(column.values) >= 1000)
+        if whole.any():
+            notes.append(f"Numbers such as {column.texts[whole][0]} were read as thousands, to agree with the others.")
+            break
+    return columns, notes

@@ -1,0 +1,1 @@
+"""Doses and differential equations: one solver for everything above."""

@@ -1,0 +1,102 @@
+"""Regimens: `doses(...)` as it is written, and the events that it gives each subject."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctsbayes import limits
+from ctsbayes.errors import Location, StudyError, quoted
+from ctsbayes.language.distributions.families import NOT_NEGATIVE, PROBABILITY
+from ctsbayes.language.distributions.spec import match_arguments, require
+from ctsbayes.language.expressions.functions import evaluate
+from ctsbayes.language.expressions.tree import Call, Node, Number, names_in
+from ctsbayes.numerics.arrays import Value, Values
+
+_DEFAULTS = {
+    "start": 0.0,
+    "every": 0.0,
+    "count": 1.0,
+    "duration": 0.0,
+    "lag": 0.0,
+    "bioavailability": 1.0,
+    "missed": 0.0,
+}
+
+# Times and sizes, with a last axis for the events, and whether they change an infusion's rate.
+Events = tuple[Value, Value, bool]
+
+
+@dataclass(frozen=True, eq=False)
+class Regimen:
+    compartment: str
+    args: dict[str, Node]
+    at: Location
+    key: str  # Of the random numbers that decide which doses are missed.
+
+    @property
+    def uses(self) -> tuple[str, ...]:
+        return tuple(name for tree in self.args.values() for name in names_in(tree))
+
+    @property
+    def can_be_missed(self) -> bool:
+        return self.args["missed"] != Number(0.0)
+
+    def _values(self, values: Values) -> dict[str, Value]:
+        found = {key: np.array(evaluate(tree, values), ndmin=4) for key, tree in self.args.items()}
+        for key, value in found.items():
+            domain, uses = PROBABILITY if key == "missed" else NOT_NEGATIVE, names_in(self.args[key])
+            require(f"the dose's {key}", value, domain, self.compartment, self.at, uses)
+            if not np.isfinite(value).all():
+                raise StudyError(
+                    f"the {key} of a dose into {quoted(self.compartment)} is not finite. Check it.", self.at
+                )
+        count = found["count"]
+        if np.any(np.abs(count - np.round(count)) > 1e-9) or count.max() > limits.DOSES:
+            raise StudyError(
+                f"count is {count.max():g}. It must be a whole number of at most {limits.DOSES:,}.", self.at
+            )
+        return found
+
+    def planned(self, settings: Values) -> int:
+        """Roughly how many doses there are, to judge the work."""
+        count = self.args["count"]
+        known = all(name in settings for name in names_in(count))
+        return int(np.clip(np.nan_to_num(np.max(evaluate(count, settings))), 0, limits.DOSES)) if known else 10
+
+    def end(self, values: Values) -> Value:
+        """When the last dose has been given."""
+        v = self._values(values)
+        return v["start"] + v["every"] * np.maximum(v["count"] - 1, 0) + v["duration"]
+
+    def events(self, values: Values, uniform: Callable[[str, int], Value]) -> Iterator[Events]:
+        v = self._values(values)
+        index = np.arange(round(v["count"].max()))
+        times = v["start"] + v["lag"] + v["every"] * index
+        amounts = v["amount"] * v["bioavailability"] * (index < np.round(v["count"]))
+        if self.can_be_missed:
+            amounts = amounts * (uniform(self.key, index.size) >= v["missed"])
+        infused = v["duration"] > 0
+        if not infused.all():
+            yield times, amounts * ~infused, False
+        if infused.any():
+            rates = amounts * infused / np.where(infused, v["duration"], 1.0)
+            yield from ((times, rates, True), (times + v["duration"], -rates, True))
+
+
+def read_doses(tree: Node, at: Location) -> Sequence[dict[str, Node]]:
+    """The arguments of each `doses(...)` in a sum of them. A plain 0 is no doses."""
+    if isinstance(tree, Call) and tree.function == "+":
+        return [args for part in tree.args for args in read_doses(part, at)]
+    if tree == Number(0.0):
+        return []
+    if not isinstance(tree, Call) or tree.function != "doses":
+        raise StudyError(
+            "a compartment takes doses(amount, ...), or a sum of them. To titrate, write doses(amount) and give the "
+            "arm 'amount: titrate(...)'.",
+            at,
+        )
+    given = match_arguments(tree, at, ["amount"], list(_DEFAULTS))
+    if ("every" in given) != ("count" in given) and given.get("count") != Number(1.0):
+        raise StudyError("repeated doses need both every= and count=, as in doses(100, every=12, count=5).", at)
+    return [{key: Number(value) for key, value in _DEFAULTS.items()} | given]

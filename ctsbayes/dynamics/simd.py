@@ -1,0 +1,150 @@
+"""The solver's fast path: Dormand-Prince steps for many subjects abreast, so that the arithmetic is vectorised.
+
+Each lane has its own time, step size and doses, so a subject's result does not depend on its neighbours. A subject
+whose equations prove stiff or troublesome is handed back, for `solver` to take alone.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ctsbayes.dynamics.constants import AT, AUC, LANES, NEGLIGIBLE, STATES
+from ctsbayes.numerics.jit import call_model, fast_exp, fast_log, inlined, kernel
+
+_TABLEAU = np.array(
+    [
+        [1 / 5, 0, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0],
+        [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40],  # The error estimate.
+    ]
+)
+_NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0])
+_MOST_STEPS_BETWEEN_EVENTS = 1500
+
+# Rows of the work array, after the seven stages.
+_Y, _NEW, _ERROR, _PEAKS = range(7, 11)
+# Rows of the lanes' own numbers. `_WHEN` is the time at which the model is asked.
+_WHEN, _T, _H, _STEP, _END, _LAST, _INSIDE, _WORST, _FLOOR, _STEPS = range(10)
+_ROW, _EVENT, _ASKED = range(3)
+
+
+@inlined
+def _rates(where: Any, w: Any, c: Any, m: int, source: int, target: int) -> None:
+    address, times, parameters, work, stride = where
+    call_model(address, times, work + source * stride, parameters, work + target * stride)
+    if m == w.shape[1]:  # An area grows only inside its interval.
+        for lane in range(LANES):
+            w[target, m - 1, lane] = w[target, m - 1, lane] if c[_INSIDE, lane] else 0.0
+
+
+@kernel
+def _step(where: Any, w: Any, c: Any, m: int, tolerance: float) -> None:
+    """Try one step in every lane, and keep it where it is accurate enough."""
+    for lane in range(LANES):
+        left = c[_END, lane] - c[_T, lane]
+        c[_STEP, lane] = left if 1.05 * c[_H, lane] >= left else c[_H, lane]
+        c[_WHEN, lane], c[_WORST, lane], c[_FLOOR, lane] = c[_T, lane], 0.0, 1e-290
+    _rates(where, w, c, m, _Y, 0)
+    for stage in range(7):
+        target, a = _NEW if stage < 6 else _ERROR, _TABLEAU[stage]
+        a0, a1, a2, a3, a4, a5, a6, base = a[0], a[1], a[2], a[3], a[4], a[5], a[6], 1.0 * (stage < 6)
+        for i in range(m):
+            for lane in range(LANES):
+                early = a0 * w[0, i, lane] + a1 * w[1, i, lane] + a2 * w[2, i, lane] + a3 * w[3, i, lane]
+                slope = early + a4 * w[4, i, lane] + a5 * w[5, i, lane] + a6 * w[6, i, lane]
+                w[target, i, lane] = base * w[_Y, i, lane] + c[_STEP, lane] * slope
+        if stage < 6:
+            for lane in range(LANES):
+                c[_WHEN, lane] = min(c[_T, lane] + _NODES[stage] * c[_STEP, lane], c[_LAST, lane])
+            _rates(where, w, c, m, _NEW, stage + 1)
+    for i in range(m):
+        for lane in range(LANES):
+            c[_FLOOR, lane] = max(c[_FLOOR, lane], 1e-14 * w[_PEAKS, i, lane])
+    for i in range(m):
+        for lane in range(LANES):
+            size = max(abs(w[_Y, i, lane]), abs(w[_NEW, i, lane])) + NEGLIGIBLE * w[_PEAKS, i, lane] + c[_FLOOR, lane]
+            error = abs(w[_ERROR, i, lane]) / (size * tolerance) + 0 * size
+            c[_WORST, lane] = max(c[_WORST, lane], error if error == error else np.inf)
+    for i in range(m):
+        for lane in range(LANES):
+            old, new, peak = w[_Y, i, lane], w[_NEW, i, lane], w[_PEAKS, i, lane]
+            undershoot = (old >= 0) & (new < 0) & (new > -10 * tolerance * NEGLIGIBLE * peak)
+            kept = (-new if undershoot else new) if c[_WORST, lane] <= 1 else old
+            w[_Y, i, lane], w[_PEAKS, i, lane] = kept, max(peak, abs(kept))
+    for lane in range(LANES):
+        error, step, h = c[_WORST, lane], c[_STEP, lane], c[_H, lane]
+        change = min(max(0.9 * fast_exp(-0.2 * fast_log(min(max(error, 1e-10), 1e10))), 0.1), 5.0)
+        c[_T, lane] += step if error <= 1 else 0.0
+        c[_H, lane] = max(step * change, h if (error <= 1) & (step < h) else 0.0)
+        c[_STEPS, lane] += 1
+
+
+@kernel
+def solve_simd(
+    address: int, mode: int, tolerance: float, inputs: Any, start: Any, events: Any, times: Any, out: Any
+) -> Any:
+    """As `solver.solve`, for states, a value at a time, or an area. Returns which rows were handed back."""
+    rows, n = start.shape
+    fixed, m, handed_back = inputs.shape[1], n + (mode == AUC), np.zeros(rows, np.bool_)
+    w, c, p = np.zeros((11, n + 1, LANES)), np.zeros((10, LANES)), np.zeros((fixed + n + 1, LANES))
+    where = (
+        np.intp(address),
+        np.intp(c.ctypes.data),
+        np.intp(p.ctypes.data),
+        np.intp(w.ctypes.data),
+        np.intp(8 * LANES * (n + 1)),
+    )
+    place, waiting, busy = np.full((3, LANES), -1), 0, True
+    while busy:
+        busy = False
+        for lane in range(LANES):
+            if c[_WORST, lane] == np.inf:  # A stage that was not finite must not spoil the next try.
+                w[:_Y, :, lane] = 0.0
+            if c[_STEPS, lane] > _MOST_STEPS_BETWEEN_EVENTS and place[_ROW, lane] >= 0:
+                handed_back[place[_ROW, lane]], place[_ROW, lane], c[_T, lane] = True, -1, np.inf
+            while c[_T, lane] >= c[_LAST, lane] and (place[_ROW, lane] >= 0 or waiting < rows):
+                if place[_ROW, lane] < 0:
+                    place[_ROW, lane], place[_EVENT, lane], place[_ASKED, lane] = waiting, 0, 0
+                    for i in range(fixed + n):
+                        p[i, lane] = inputs[waiting, i] if i < fixed else 0.0
+                    for i in range(n + 1):
+                        w[_Y, i, lane], w[_PEAKS, i, lane] = start[waiting, i] if i < n else 0.0, 0.0
+                    c[_END, lane], c[_H, lane] = 0.0, 1e-3 * times[waiting * (len(times) > 1), -1]
+                    waiting += 1
+                row, event, k, now = place[_ROW, lane], place[_EVENT, lane], place[_ASKED, lane], c[_END, lane]
+                own, goal = row * (events.shape[1] > 1), times[row * (len(times) > 1), k]
+                due = event < events.shape[2] and events[0, own, event] < goal * (1 - 1e-12)
+                end = events[0, own, event] if due else goal
+                if end > now:
+                    edge = min(4e-16 * end + 1e-300, (end - now) / 4)
+                    c[_T, lane], c[_END, lane], c[_LAST, lane] = now + edge, end, end - edge
+                    c[_INSIDE, lane], c[_STEPS, lane] = k, 0
+                    for i in range(n):
+                        w[_PEAKS, i, lane] = max(w[_PEAKS, i, lane], abs(w[_Y, i, lane]))
+                elif due:
+                    size, target = events[1, own, event], int(events[2, own, event])
+                    if target < n:
+                        w[_Y, target, lane] += size
+                    else:
+                        rate = p[fixed + target - n, lane] + size
+                        p[fixed + target - n, lane] = rate if rate > 1e-12 * abs(size) else 0.0
+                    c[_H, lane] *= 0.25 if size else 1.0
+                    place[_EVENT, lane] += 1
+                else:
+                    if mode == STATES:
+                        for i in range(n):
+                            out[row, k, i] = w[_Y, i, lane]
+                    elif mode == AT:
+                        c[_WHEN, lane] = goal
+                        _rates(where, w, c, m, _Y, _ERROR)
+                    if mode != STATES:
+                        out[row, 0, 0] = w[_ERROR if mode == AT else _Y, n, lane]
+                    place[_ASKED, lane], place[_ROW, lane] = k + 1, row if k + 1 < times.shape[1] else -1
+            busy |= place[_ROW, lane] >= 0
+        if busy:
+            _step(where, w, c, m, tolerance)
+    return handed_back

@@ -1,0 +1,384 @@
+"""The compiled solver of differential equations, run across subjects.
+
+A linear system is advanced exactly, by its matrix exponential. Any other takes adaptive Dormand-Prince 5(4) steps,
+and changes to extrapolated linearly implicit Euler steps when it proves stiff (both as in Hairer and Wanner 1996).
+The model is called through a pointer, so the solver is compiled once for all models.
+
+The model writes the rates of the n states, and then the output. When an area is wanted, that is a further state.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ctsbayes.dynamics.constants import AUC, NEGLIGIBLE, STATES, TROUGH
+from ctsbayes.numerics.jit import call_model, fast_exp, fast_log, inlined, kernel
+
+MOST_STEPS = 200_000
+_ORDER = 6
+_PROBES = 6  # The first look for an early peak is at 4 to minus this power of the interval.
+
+# Rows of the work array. The first seven are Runge-Kutta stages, and the last `_ORDER` the extrapolation table.
+_Y, _NEW, _STAGE, _ERROR, _PEAKS, _SAVED, _BEFORE, _BEST, _TIME, _TABLE = range(7, 17)
+# Entries of the control array.
+_H, _STIFF, _STEPS, _CACHED_H, _CACHED_M, _TOLERANCE, _HORIZON, _REACHED = range(8)
+
+
+@inlined
+def _model(where: Any, w: Any, t: float, source: int, target: int) -> None:
+    """Evaluate the model at one row of the work array, into another. `where` holds addresses and the row's size."""
+    address, parameters, work, stride = where
+    w[_TIME, 0] = t
+    call_model(address, work + _TIME * stride, work + source * stride, parameters, work + target * stride)
+
+
+@inlined
+def _error(w: Any, m: int, tolerance: float) -> float:
+    """The largest error estimate, as a multiple of what is allowed. It does not depend on the states' units."""
+    floor, worst, total = 1e-290, 0.0, 0.0
+    for i in range(m):
+        floor = max(floor, 1e-14 * w[_PEAKS, i])
+    for i in range(m):
+        size = max(abs(w[_Y, i]), abs(w[_NEW, i])) + NEGLIGIBLE * w[_PEAKS, i] + floor
+        worst, total = max(worst, abs(w[_ERROR, i]) / size), total + w[_ERROR, i] + w[_NEW, i]
+    return worst / tolerance if math.isfinite(total) else math.inf
+
+
+@inlined
+def _explicit_step(where: Any, w: Any, m: int, t: float, h: float, last: float) -> None:
+    """From row 0, which holds the rates at t. No stage is later than `last`."""
+    for i in range(m):
+        w[_STAGE, i] = w[_Y, i] + h / 5 * w[0, i]
+    _model(where, w, t + h / 5, _STAGE, 1)
+    for i in range(m):
+        w[_STAGE, i] = w[_Y, i] + h * (3 / 40 * w[0, i] + 9 / 40 * w[1, i])
+    _model(where, w, t + 0.3 * h, _STAGE, 2)
+    for i in range(m):
+        w[_STAGE, i] = w[_Y, i] + h * (44 / 45 * w[0, i] - 56 / 15 * w[1, i] + 32 / 9 * w[2, i])
+    _model(where, w, t + 0.8 * h, _STAGE, 3)
+    for i in range(m):
+        early = 19372 / 6561 * w[0, i] - 25360 / 2187 * w[1, i] + 64448 / 6561 * w[2, i]
+        w[_STAGE, i] = w[_Y, i] + h * (early - 212 / 729 * w[3, i])
+    _model(where, w, t + 8 / 9 * h, _STAGE, 4)
+    for i in range(m):
+        early = 9017 / 3168 * w[0, i] - 355 / 33 * w[1, i] + 46732 / 5247 * w[2, i] + 49 / 176 * w[3, i]
+        w[_STAGE, i] = w[_Y, i] + h * (early - 5103 / 18656 * w[4, i])
+    _model(where, w, min(t + h, last), _STAGE, 5)
+    for i in range(m):
+        early = 35 / 384 * w[0, i] + 500 / 1113 * w[2, i] + 125 / 192 * w[3, i] - 2187 / 6784 * w[4, i]
+        w[_NEW, i] = w[_Y, i] + h * (early + 11 / 84 * w[5, i])
+    _model(where, w, min(t + h, last), _NEW, 6)
+    for i in range(m):
+        early = 71 / 57600 * w[0, i] - 71 / 16695 * w[2, i] + 71 / 1920 * w[3, i] - 17253 / 339200 * w[4, i]
+        w[_ERROR, i] = h * (early + 22 / 525 * w[5, i] - w[6, i] / 40)
+
+
+@kernel
+def _invert(a: Any, inverse: Any, m: int) -> None:
+    """Gauss-Jordan elimination with pivoting. `a` is destroyed."""
+    for i in range(m):
+        for j in range(m):
+            inverse[i, j] = 1.0 if i == j else 0.0
+    for k in range(m):
+        pivot = k
+        for i in range(k + 1, m):
+            pivot = i if abs(a[i, k]) > abs(a[pivot, k]) else pivot
+        scale = 1 / a[pivot, k]
+        for j in range(m):
+            a[pivot, j], a[k, j] = a[k, j], a[pivot, j] * scale
+            inverse[pivot, j], inverse[k, j] = inverse[k, j], inverse[pivot, j] * scale
+        for i in range(m):
+            factor = a[i, k] * (i != k)
+            for j in range(m):
+                a[i, j] -= factor * a[k, j]
+                inverse[i, j] -= factor * inverse[k, j]
+
+
+@kernel
+def _implicit_step(where: Any, w: Any, matrices: Any, m: int, t: float, h: float, last: float) -> None:
+    jacobian, system, inverse = matrices[3], matrices[4], matrices[5]
+    for j in range(m):
+        nudge = 1e-7 * max(abs(w[_Y, j]), 1e-6 * w[_PEAKS, j], 1e-3 * abs(h * w[0, j]), 1e-30)
+        for i in range(m):
+            w[_STAGE, i] = w[_Y, i] + nudge * (i == j)
+        _model(where, w, t, _STAGE, 1)
+        for i in range(m):
+            jacobian[i, j] = (w[1, i] - w[0, i]) / nudge
+    for level in range(_ORDER):
+        part, row = h / (level + 1), _TABLE + level
+        for i in range(m):
+            w[row, i] = w[_Y, i]
+            for j in range(m):
+                system[i, j] = (i == j) - part * jacobian[i, j]
+        _invert(system, inverse, m)
+        for step in range(level + 1):
+            _model(where, w, min(t + (step + 1) * part, last), row, 1)
+            for i in range(m):
+                for j in range(m):
+                    w[row, i] += part * inverse[i, j] * w[1, j]
+        for k in range(level - 1, -1, -1):
+            for i in range(m):
+                change = (w[_TABLE + k + 1, i] - w[_TABLE + k, i]) * (k + 1) / (level - k)
+                w[_TABLE + k, i], w[_ERROR, i] = w[_TABLE + k + 1, i] + change, change
+    for i in range(m):
+        w[_NEW, i] = w[_TABLE, i]
+    _model(where, w, min(t + h, last), _NEW, 6)
+
+
+@inlined
+def _limited_by_stability(w: Any, m: int, h: float) -> bool:
+    rates, states = 0.0, 0.0
+    for i in range(m):
+        unit = 1 / (abs(w[_NEW, i]) + NEGLIGIBLE * w[_PEAKS, i] + 1e-290)
+        rates, states = max(rates, abs(w[6, i] - w[5, i]) * unit), max(states, abs(w[_NEW, i] - w[_STAGE, i]) * unit)
+    return h * rates > 2.5 * states
+
+
+@kernel
+def _adapt(where: Any, w: Any, matrices: Any, control: Any, m: int, t: float, end: float) -> bool:
+    """Advance from t to `end`. The model is asked only strictly between them, since either may be a jump."""
+    tolerance, edge = control[_TOLERANCE], min(4e-16 * end + 1e-300, (end - t) / 4)
+    h, t, last, smallest = control[_H], t + edge, end - edge, 4e-15 * end
+    for i in range(m):
+        w[_PEAKS, i] = max(w[_PEAKS, i], abs(w[_Y, i]))
+    _model(where, w, t, _Y, 0)
+    while t < last:
+        control[_STEPS] += 1
+        stiff, step = control[_STIFF] >= 15, end - t if t + 1.05 * h >= end else h
+        if stiff:
+            _implicit_step(where, w, matrices, m, t, step, last)
+        else:
+            _explicit_step(where, w, m, t, step, last)
+        error = _error(w, m, tolerance)
+        if control[_STEPS] > MOST_STEPS or (step <= smallest and error == math.inf):
+            control[_REACHED] = t
+            return False
+        change = min(max(0.9 * fast_exp(-0.2 * fast_log(min(max(error, 1e-10), 1e10))), 0.1), 5.0)
+        accepted = error <= 1 or step <= smallest
+        if accepted:
+            if not stiff and 300 * step < control[_HORIZON] - t:
+                control[_STIFF] = max(control[_STIFF] + (1 if _limited_by_stability(w, m, step) else -0.5), 0)
+            t += step
+            for i in range(m):
+                new = w[_NEW, i]
+                undershoot = w[_Y, i] >= 0 > new > -10 * tolerance * NEGLIGIBLE * w[_PEAKS, i]
+                w[_Y, i], w[0, i] = -new if undershoot else new, w[6, i]  # An empty compartment stays positive.
+                w[_PEAKS, i] = max(w[_PEAKS, i], abs(new))
+        h = max(step * change, smallest, h if accepted and step < h else 0.0)
+    control[_H] = h
+    return True
+
+
+@inlined
+def _multiply(a: Any, left: int, right: int, product: int, m: int) -> None:
+    for i in range(m):
+        for j in range(m):
+            total = 0.0
+            for k in range(m):
+                total += a[left, i, k] * a[right, k, j]
+            a[product, i, j] = total
+
+
+@kernel
+def _exponentiate(a: Any, m: int, h: float) -> None:
+    """From A in a[0], put exp(A h) in a[1] and its integral over [0, h] in a[2], by a series and squaring."""
+    norm = 0.0
+    for i in range(m):
+        for j in range(m):
+            norm += abs(a[0, i, j]) * h
+    halvings = max(math.frexp(norm)[1] + 2, 0) if norm < 1e300 else 0
+    h = math.ldexp(h, -halvings)
+    for i in range(m):
+        for j in range(m):
+            a[2, i, j] = h * (i == j)
+    for term in range(10 + m, 0, -1):
+        _multiply(a, 0, 2, 3, m)
+        for i in range(m):
+            for j in range(m):
+                if term > 1:
+                    a[2, i, j] = h * ((i == j) + a[3, i, j] / term)
+                else:
+                    a[1, i, j] = (i == j) + a[3, i, j]
+    for _ in range(halvings):
+        _multiply(a, 1, 2, 3, m)
+        _multiply(a, 1, 1, 4, m)
+        for i in range(m):
+            for j in range(m):
+                a[2, i, j], a[1, i, j] = a[2, i, j] + a[3, i, j], a[4, i, j]
+
+
+@kernel
+def _advance(where: Any, w: Any, a: Any, control: Any, m: int, adaptive: Any, t: float, end: float) -> bool:
+    if end <= t or m == 0:
+        return True
+    if adaptive is not None:
+        control[_CACHED_M] = 0
+        return bool(_adapt(where, w, a, control, m, t, end))
+    for i in range(m):
+        w[_STAGE, i] = 0.0
+    _model(where, w, t, _STAGE, 0)
+    if control[_CACHED_M] != m:  # Read the matrix off the model. A huge probe keeps the inflow from rounding it.
+        for j in range(m):
+            w[_STAGE, j] = 2.0**200
+            _model(where, w, t, _STAGE, 1)
+            w[_STAGE, j] = 0.0
+            for i in range(m):
+                a[0, i, j] = (w[1, i] - w[0, i]) * 2.0**-200
+    if control[_CACHED_M] != m or abs(end - t - control[_CACHED_H]) > 1e-12 * (end - t):
+        _exponentiate(a, m, end - t)
+        control[_CACHED_M], control[_CACHED_H] = m, end - t
+    total = 0.0
+    for i in range(m):
+        w[_NEW, i] = 0.0
+        for j in range(m):
+            w[_NEW, i] += a[1, i, j] * w[_Y, j] + a[2, i, j] * w[0, j]
+        total += w[_NEW, i]
+    _copy(w, _NEW, _Y, m)
+    control[_REACHED] = end
+    return math.isfinite(total)
+
+
+@inlined
+def _copy(w: Any, source: int, target: int, m: int) -> None:
+    for i in range(m):
+        w[target, i] = w[source, i]
+
+
+@inlined
+def _output(where: Any, w: Any, n: int, t: float) -> Any:
+    _model(where, w, t, _Y, 1)
+    return w[1, n]
+
+
+@kernel
+def _early_peak_end(
+    where: Any, w: Any, a: Any, control: Any, n: int, adaptive: Any, sign: float, t: float, end: float
+) -> float:
+    """A time just after a peak that is too early for the grid of `_highest`, or `t` if there is none.
+
+    A dose starts its fastest changes at once, so the grid's first steps are probed at times that grow fourfold.
+    """
+    found, now, offset, h = t, t, (end - t) / 4.0**_PROBES, control[_H]
+    last, rising = sign * _output(where, w, n, t), False
+    _copy(w, _Y, _SAVED, n)
+    for _ in range(_PROBES - 1):
+        if not _advance(where, w, a, control, n, adaptive, now, t + offset):
+            break
+        now, offset = t + offset, 4 * offset
+        value = sign * _output(where, w, n, now)
+        if abs(value - last) > 1e-3 * control[_TOLERANCE] * abs(last):
+            if rising and value < last:
+                found = now
+                break
+            rising = value > last
+        last = value
+    _copy(w, _SAVED, _Y, n)
+    control[_H] = h
+    return found
+
+
+@kernel
+def _highest(where: Any, w: Any, a: Any, control: Any, n: int, adaptive: Any, sign: float, t: float, end: float) -> Any:
+    """Advance to `end`, and return the largest signed output on the way: from a grid, zoomed in on its best point."""
+    best, parts = -math.inf, 32
+    for zoom in range(14):
+        step, place, top, lowest = (end - t) / parts, 0, sign * _output(where, w, n, t), math.inf
+        _copy(w, _Y, _BEST, n)
+        for k in range(1, parts + 1):
+            _copy(w, _Y, _BEFORE, n)
+            if not _advance(where, w, a, control, n, adaptive, t + (k - 1) * step, t + k * step):
+                return math.inf, False
+            value = sign * _output(where, w, n, t + k * step)
+            lowest = min(lowest, value)
+            if value > top or value != value:
+                top, place = value, k
+                _copy(w, _BEFORE, _BEST, n)
+        if zoom == 0:
+            _copy(w, _Y, _SAVED, n)
+        best = top if not top <= best else best
+        if not top - lowest > control[_TOLERANCE] * abs(top):
+            break
+        t, end, parts = t + max(place - 1, 0) * step, t + min(place + 1, parts) * step, 8
+        _copy(w, _BEST, _Y, n)
+    _copy(w, _SAVED, _Y, n)
+    return best, True
+
+
+@kernel
+def solve(
+    address: int,
+    mode: int,
+    adaptive: Any,
+    adaptive_area: Any,
+    sign: Any,
+    tolerance: float,
+    inputs: Any,
+    start: Any,
+    events: Any,
+    times: Any,
+    out: Any,
+) -> Any:
+    """Fill `out`, shaped (row, time, state) or (row, 1, 1). Returns the first row that failed and when, or -1.
+
+    `events` is (3, row, event): the time, the size, and the target, which is a state for a bolus, or n more for a
+    change in its infusion rate. `adaptive` is None if the system is linear, and `adaptive_area` if its output is too.
+    `sign` is 1 for a peak, -1 for a trough, and else None. What a None rules out is not compiled, which saves time.
+    """
+    rows, n = start.shape
+    fixed = inputs.shape[1]
+    w, a, p, control = (
+        np.zeros((_TABLE + _ORDER, n + 1)),
+        np.zeros((6, n + 1, n + 1)),
+        np.zeros(fixed + n + 1),
+        np.zeros(8),
+    )
+    where = (np.intp(address), np.intp(p.ctypes.data), np.intp(w.ctypes.data), np.intp(8 * (n + 1)))
+    direction = -1.0 if mode == TROUGH else 1.0
+    for row in range(rows):
+        own, asked = row * (events.shape[1] > 1), row * (times.shape[0] > 1)
+        for i in range(fixed):
+            p[i] = inputs[row, i]
+        for i in range(n + 1):
+            p[fixed + i], w[_Y, i], w[_PEAKS, i] = 0.0, start[row, i] if i < n else 0.0, 0.0
+        control[:] = 0.0
+        control[_TOLERANCE], control[_HORIZON] = tolerance, times[asked, -1]
+        control[_H] = 1e-3 * control[_HORIZON]
+        t, event, best, sound = 0.0, 0, 0.0, True
+        for k in range(times.shape[1]):
+            goal, inside = times[asked, k], k == 1 and mode >= AUC
+            while sound:
+                due = event < events.shape[2] and events[0, own, event] < goal * (1 - 1e-12)  # A sample comes first.
+                end = events[0, own, event] if due else goal
+                if inside and mode != AUC:
+                    if sign is not None and end > t:
+                        split = _early_peak_end(where, w, a, control, n, adaptive, sign, t, end)
+                        for first, last in ((t, split), (split, end)):
+                            if sound and last > first:
+                                value, sound = _highest(where, w, a, control, n, adaptive, sign, first, last)
+                                best = best if value <= best else value
+                elif inside:
+                    sound = _advance(where, w, a, control, n + 1, adaptive_area, t, end)
+                else:
+                    sound = _advance(where, w, a, control, n, adaptive, t, end)
+                t = max(t, end)
+                if not due:
+                    break
+                target = int(events[2, own, event])
+                if target < n:
+                    w[_Y, target] += events[1, own, event]
+                else:
+                    rate = p[fixed + target - n] + events[1, own, event]
+                    p[fixed + target - n] = rate if rate > 1e-12 * abs(events[1, own, event]) else 0.0
+                control[_H] *= 0.25 if events[1, own, event] else 1.0
+                event += 1
+            if not sound:
+                return row, control[_REACHED]
+            if mode == STATES:
+                for i in range(n):
+                    out[row, k, i] = w[_Y, i]
+            elif k == 0:
+                best = direction * _output(where, w, n, goal)
+        if mode != STATES:
+            out[row, 0, 0] = w[_Y, n] if mode == AUC else direction * best
+    return -1, 0.0

@@ -1,0 +1,193 @@
+"""A time course as a step of a subject: its equations as compiled code, and their solution for every subject."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, reduce
+
+import numpy as np
+
+from ctsbayes.dynamics.constants import AUC, LANES, MODES, PEAK, TROUGH
+from ctsbayes.dynamics.dosing import Regimen
+from ctsbayes.errors import Location, StudyError
+from ctsbayes.language.expressions.functions import evaluate
+from ctsbayes.language.expressions.tree import Call, Name, Node, Number, Vector, names_in
+from ctsbayes.language.model.ode_system import System
+from ctsbayes.language.model.time_statements import TIME
+from ctsbayes.numerics.arrays import Floats, Value, Values
+from ctsbayes.numerics.codegen import call_source, load_generated
+
+TOLERANCE = "(tolerance)"
+DEFAULT_TOLERANCE = 1e-6
+
+
+def _source(system: System, lanes: int) -> str:
+    """The model for `lanes` subjects abreast. Infusion rates follow the inputs in `p`. Every name is our own."""
+    known: dict[Node, str] = {Name(TIME): "t[i]"}
+    known |= {Name(state.name): f"y[{k * lanes} + i]" for k, state in enumerate(system.states)}
+    known |= {Name(name): f"p[{k * lanes} + i]" for k, name in enumerate(system.inputs)}
+    lines: list[str] = []
+
+    def emit(node: Node) -> str:
+        if isinstance(node, Number):
+            return f"({node.value!r})".replace("inf", "np.inf")
+        if isinstance(node, Call) and node not in known:
+            code = call_source(node.function, [emit(arg) for arg in node.args])
+            known[node] = f"v{len(lines)}"
+            lines.append(f"{known[node]} = {code}")
+        return known[node]
+
+    for line in system.lines:
+        known[Name(line.name)] = emit(line.tree)
+    results = [f"{emit(s.rate)} + p[{(len(system.inputs) + k) * lanes} + i]" for k, s in enumerate(system.states)]
+    results.append(emit(system.output))
+    lines += [f"out[{k * lanes} + i] = {result}" for k, result in enumerate(results)]
+    body = "".join(f"        {line}\n" for line in lines)
+    return f"\n\n@model_kernel\ndef model(t, y, p, out):\n    for i in range({lanes}):\n{body}"
+
+
+@lru_cache(maxsize=256)
+def _address(system: System, lanes: int) -> int:
+    return int(load_generated(_source(system, lanes)).model.address)
+
+
+def _rows(value: Value, shape: tuple[int, ...], shared: bool = False) -> Floats:
+    """One row for each trial, subject and period; or with `shared`, a single row if they are all alike."""
+    array = np.array(value, np.float64, ndmin=4)
+    shape = (1, 1, 1) if shared and array.shape[:3] == (1, 1, 1) else shape
+    return np.broadcast_to(array, (*shape, array.shape[3])).reshape(math.prod(shape), array.shape[3]).copy()
+
+
+def side_by_side(parts: Sequence[Value]) -> Floats:
+    """Arrays joined along their last axis, and broadcast along the others."""
+    arrays = [np.array(part, np.float64, ndmin=4) for part in parts] or [np.zeros((1, 1, 1, 0))]
+    shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    return np.concatenate([np.broadcast_to(array, (*shape, array.shape[-1])) for array in arrays], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class TimeCourse:
+    """The states at the sampling times, or one summary of a curve.
+
+    With a `washout`, each period starts from where the last one ended, that long after its last dose or sample.
+    """
+
+    names: tuple[str, ...]
+    kind: str
+    system: System
+    times: tuple[Node, ...]
+    regimens: tuple[Regimen, ...]
+    at: Location
+    washout: Node | None = None
+    sampling: tuple[Node, ...] = ()
+    periods: int = 1
+
+    @cached_property
+    def uses(self) -> tuple[str, ...]:
+        trees = (
+            *self.times,
+            *(state.initial for state in self.system.states),
+            *self.sampling,
+            self.washout or Number(0),
+        )
+        dosing = [name for regimen in self.regimens for name in regimen.uses]
+        return tuple(dict.fromkeys([*self.system.inputs, *names_in(Vector(trees)), *dosing, TOLERANCE]))
+
+    def _events(self, values: Values, uniform: Callable[[str, int], Value]) -> list[Floats]:
+        """Times, sizes and targets, in order of time."""
+        states = [state.name for state in self.system.states]
+        found: list[tuple[Value, Value, Value]] = [
+            (np.nan_to_num(evaluate(tree, values)), 0.0, len(states)) for tree in self.system.switches
+        ]
+        for regimen in (regimen for regimen in self.regimens if regimen.compartment in states):
+            for times, sizes, infusing in regimen.events(values, uniform):
+                found.append(
+                    (times, sizes, np.full(times.shape[-1], states.index(regimen.compartment) + infusing * len(states)))
+                )
+        times, sizes, targets = (side_by_side([event[k] for event in found]) for k in range(3))
+        order = np.argsort(times, kind="stable")
+        return [np.take_along_axis(part, order, -1) for part in np.broadcast_arrays(times, sizes, targets)]
+
+    def _solve(
+        self, kind: str, tolerance: float, inputs: Floats, start: Floats, times: Floats, *events: Floats
+    ) -> Floats:
+        shape = np.broadcast_shapes(*(part.shape[:3] for part in (inputs, start, times, *events)))
+        out = np.zeros((math.prod(shape), *((times.shape[3], start.shape[3]) if kind == "states" else (1, 1))))
+        by_row, first = _rows(inputs, shape), _rows(start, shape)
+        sound = np.isfinite(first).all(axis=1) & ~np.isnan(by_row).any(axis=1)
+        if not sound.all():  # A NaN from upstream is passed on, to be traced to its own line.
+            return np.broadcast_to(np.where(sound, 0.0, np.nan)[:, None, None], out.shape).reshape(
+                *shape, *out.shape[1:]
+            )
+        table = np.array([_rows(part, shape, shared=True) for part in events])
+        row, when = self._call_solver(
+            MODES.index(kind), tolerance, by_row, first, table, _rows(times, shape, True), out
+        )
+        if row >= 0:
+            given = ", ".join(f"{k} = {v:.3g}" for k, v in list(zip(self.system.inputs, by_row[row], strict=True))[:8])
+            raise StudyError(
+                f"the differential equations could not be solved beyond t = {when:.4g} for a subject"
+                f"{' with ' * bool(given)}{given}. "
+                "A state grows without bound, or a rate is not a number. No subject is ever dropped, so bound the "
+                "priors or the variability, or guard the rate with max(...).",
+                self.system.states[0].at if self.system.states else self.at,
+            )
+        return out.reshape(*shape, *out.shape[1:])
+
+    def _call_solver(
+        self, mode: int, tolerance: float, inputs: Floats, start: Floats, events: Floats, times: Floats, out: Floats
+    ) -> tuple[int, float]:
+        """Fill `out`. Returns the first row that failed and when, or -1."""
+        adaptive, rows = None if self.system.linear else True, np.arange(len(out))
+        paths = (
+            adaptive,
+            adaptive or (mode == AUC and not self.system.linear_output) or None,
+            {PEAK: 1.0, TROUGH: -1.0}.get(mode),
+        )
+        if adaptive and mode <= AUC:
+            from ctsbayes.dynamics.simd import solve_simd
+
+            rows = np.flatnonzero(
+                solve_simd(_address(self.system, LANES), mode, tolerance, inputs, start, events, times, out)
+            )
+            if not rows.size:
+                return -1, 0.0
+        from ctsbayes.dynamics.solver import solve
+
+        own = events.take(rows, 1) if events.shape[1] > 1 else events, times[rows] if len(times) > 1 else times
+        found = out[rows]
+        row, when = solve(_address(self.system, 1), mode, *paths, tolerance, inputs[rows], start[rows], *own, found)
+        out[rows] = found
+        return (rows[row] if row >= 0 else -1), when
+
+    def run(self, values: Values, uniform: Callable[[str, int], Value]) -> Values:
+        """`uniform(key, count)` gives each subject's random numbers for `count` doses."""
+        times = side_by_side([evaluate(tree, values) for tree in self.times])
+        if not np.isfinite(times).all() or np.any(np.diff(times) < 0) or (len(self.times) > 1 and times.min() < 0):
+            raise StudyError(f"{self.kind}(...) needs finite times, from 0 on, with the earlier one first.", self.at)
+        inputs = side_by_side([values[name] for name in self.system.inputs])
+        start = side_by_side([evaluate(state.initial, values) for state in self.system.states])
+        tolerance, events = float(np.min(values[TOLERANCE])), self._events(values, uniform)
+        if self.washout is None:
+            solved = self._solve(self.kind, tolerance, inputs, start, times, *events)
+        else:
+            if np.any(times < 0):
+                raise StudyError(
+                    "with a washout, a time before 0 would fall in the last period. Use time 0, which is just before "
+                    "the dose.",
+                    self.at,
+                )
+            ends = [
+                *(evaluate(tree, values) for tree in self.sampling),
+                *(regimen.end(values) for regimen in self.regimens),
+            ]
+            end = side_by_side([reduce(np.maximum, ends, 0.0) + evaluate(self.washout, values)])
+            by_period, start = [], start[:, :, :1]
+            for period in range(self.periods):
+                own, asked, until, *doses = (
+                    part[:, :, min(period, part.shape[2] - 1), None] for part in (inputs, times, end, *events)
+                )
+                by_period.append(self._solve(self.kind, tolerance, own, start, asked, *doses))
+                start = self._solve("states", tolerance, own, start, until, *doses)[..., 0, :]
+            solved = np.concatenate(np.broadcast_arrays(*by_period), axis=2)
+        return dict(zip(self.names, np.moveaxis(solved, -1, 0), strict=True))

@@ -1,0 +1,1 @@
+"""Keyed tasks on threads, processes or Dask, and checkpoints."""

@@ -1,0 +1,68 @@
+"""Checking a table's doses against the model's compartments."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from ctsbayes.data.nonmem_records import read_doses
+from ctsbayes.errors import listed
+from ctsbayes.fitting.dataset.matching import Matcher
+from ctsbayes.fitting.dataset.occasions import shared
+from ctsbayes.fitting.likelihood.steps import (
+    FitStep,
+    compartments_as_written,
+)
+from ctsbayes.fitting.linear_ode.compartments import Compartments, EventTable, events_for
+from ctsbayes.numerics.arrays import Flags, Floats
+
+
+def dose_events(
+    matcher: Matcher, steps: Sequence[FitStep], time: Floats, kept: Flags, inputs: Collection[str]
+) -> EventTable | None:
+    """The doses and the `kept` samples as a schedule for the compartments, if the data depend on any."""
+    table, course, subject = matcher.table, matcher.units["period"], matcher.units["subject"]
+    system = next((step for step in steps if isinstance(step, Compartments)), None)
+    if system is None:
+        if matcher.dosed.any():
+            matcher.warnings.append(
+                "No compartment bears on the data, so the dose rows drive nothing. Formulas must hold the dosing."
+            )
+        return None
+    doses = read_doses(table, time, compartments_as_written(matcher.model))
+    if len(doses.row):
+        if "subject" not in matcher.roles:
+            raise matcher.error("doses need a column of subjects. Name it ID, or use --columns subject=COLUMN.")
+        if table.find("AMT") in map(matcher.columns.get, inputs):
+            raise matcher.error(
+                "AMT gives the doses, so the model cannot also read it. Give that input a column of its own."
+            )
+        order = np.flatnonzero(kept | matcher.dosed)
+        order = order[np.argsort(course[order], kind="stable")]
+        back = order[1:][(np.diff(course[order]) == 0) & (np.diff(time[order]) < 0)]
+        table.refuse_rows(
+            np.isin(np.arange(len(table)), back),
+            "time runs backwards within a subject. Sort the rows, or number the occasions in a 'period' column.",
+        )
+        if system.initial:
+            matcher.notes.append("Doses add to the initial values.")
+    if not system.initial and not system.has_source:
+        undosed = kept & ~np.isin(course, course[doses.row[np.isin(doses.compartment, system.names)]])
+        if np.array_equal(undosed, kept):
+            raise matcher.error(
+                f"nothing enters {listed(system.names)}. Add dose rows with an AMT and the right CMT, or an "
+                f"initial value such as '{compartments_as_written(matcher.model)[0]}(0) = dose'."
+            )
+        if undosed.any():
+            matcher.warnings.append(f"Samples from subjects or periods that have no dose: {undosed.sum()}.")
+    if course.max() > subject.max():
+        matcher.notes.append("Each period starts afresh at time 0, with nothing carried over.")
+        first, last = np.full(course.max() + 1, np.inf), np.full(course.max() + 1, -np.inf)
+        np.fmin.at(first, course, time)
+        np.fmax.at(last, course, time)
+        if np.any(first[course] > -shared(-last[course], subject)):
+            raise matcher.error(
+                "time runs on from one period to the next, but each period starts afresh. "
+                "Count time from the start of each period, or remove the period column."
+            )
+    matcher.notes += doses.notes
+    return events_for(system, course, time, np.flatnonzero(kept), doses)

@@ -1,0 +1,164 @@
+"""Matching a table's columns to a model's measurements and inputs."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from ctsbayes.data.nonmem_records import row_kinds
+from ctsbayes.data.tables.roles import find_roles
+from ctsbayes.data.tables.table import Table
+from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
+from ctsbayes.fitting.dataset.filters import meeting
+from ctsbayes.fitting.dataset.occasions import HOW_OFTEN, once_each, row_units, shared
+from ctsbayes.fitting.likelihood.steps import (
+    PERIOD,
+    FitStep,
+    changing,
+    used_names,
+)
+from ctsbayes.fitting.linear_ode.compartments import Compartments
+from ctsbayes.language.model.order import needed_for
+from ctsbayes.language.model.statements import Assignment, Model, Random
+from ctsbayes.language.model.time_statements import TIME, State
+from ctsbayes.numerics.arrays import Flags, Floats
+
+_ROLES = ("subject", "time", "period")
+_ONLY_DRAWN = "Only a variable drawn with '~' can be observed, as in 'y ~ normal(prediction, sigma)'."
+
+
+def _match(table: Table, names: Sequence[str], given: Mapping[str, str]) -> dict[str, str]:
+    """Each name's column. Where two names fit one column, a stated or exact match wins."""
+    for name in given:
+        if name not in names and name.casefold() not in _ROLES:
+            hint = suggestion(name, [*_ROLES, *names], "names")
+            raise StudyError(f"a column is given for {quoted(name)}, which the model does not have. {hint}")
+    found = {name: table.column(given[name]) for name in names if name in given}
+    found |= {name: name for name in names if name not in found and name in table.names and name not in found.values()}
+    taken = set(found.values())
+    loose: dict[str, str] = {}
+    for name in names:
+        column = None if name in found else table.find(name)
+        if column and column not in taken and loose.setdefault(column, name) != name:
+            raise StudyError(
+                f"the column {quoted(column)} could be {quoted(loose[column])} or {quoted(name)}. Say which, as in "
+                f"--columns {quoted(f'{name}={column}')}.",
+                Location(table.source),
+            )
+    return found | {name: column for column, name in loose.items()}
+
+
+class Matcher:
+    """One reading of a table. Arrays have a value for each of its rows, dose rows included, until the end."""
+
+    def __init__(self, model: Model, table: Table, given: Mapping[str, str], timed: bool) -> None:
+        self.model, self.table, self.given, self.timed = model, table, given, timed
+        self.notes, self.warnings = list(table.notes), list[str]()
+        self.columns: dict[str, str] = {}
+        periods = any(getattr(s, "level", "") == "period" for s in model.statements)
+        roles = ["subject", *["time"] * timed, *["period"] * (timed or periods)]
+        named = {"time" if name == TIME else name: column for name, column in given.items()}
+        self.roles = find_roles(table, roles, {role: c for role, c in named.items() if role.casefold() in roles})
+        if timed and "time" not in self.roles:
+            raise self.error("the model changes with time, but no column is named time. Use --columns time=COLUMN.")
+        self.units = row_units(table, self.roles)
+        self.dosed: Flags
+        self.sampled: Flags
+        self.dosed, self.sampled = (
+            row_kinds(table) if timed else (np.zeros(len(table), bool), np.ones(len(table), bool))
+        )
+        label = self.roles.get("subject")
+        self.notes.append(f"Subjects are named in the column {label}." if label else "Each row is a subject.")
+        if periods and "period" not in self.roles:
+            self.warnings.append(
+                "There is no period column, so 'per period' is once a subject. Use --columns period=COLUMN."
+            )
+
+    def error(self, message: str) -> StudyError:
+        return StudyError(message, Location(self.table.source))
+
+    def measured(self, parameters: Collection[str]) -> list[str]:
+        """Match the columns, and name the random variables that have values."""
+        model, table = self.model, self.table
+        names = [name for name in (*model.variables, *model.free) if name not in parameters]
+        self.columns = columns = _match(table, names, self.given)
+        random = [statement.name for statement in model.statements if isinstance(statement, Random)]
+        if self.timed:
+            columns |= {
+                name: self.roles[role]
+                for name, role in ((TIME, "time"), (PERIOD, "period"))
+                if role in self.roles and name in model.free
+            }
+            possible = [name for name in random if name in changing(model) - used_names(model)]
+            if (column := table.find("DV")) and column not in columns.values() and not columns.keys() & possible:
+                if len(possible) != 1:
+                    which = f"It could be {listed(map(quoted, possible), last='or')}." if possible else _ONLY_DRAWN
+                    raise self.error(
+                        f"the model must have one measurement for {column}. {which} "
+                        f"Say which, with --columns NAME={column}."
+                    )
+                columns[possible[0]] = column
+        measured = [name for name in random if name in columns and not np.isnan(table.numbers(columns[name])).all()]
+        computed = [s.name for s in model.statements if isinstance(s, Assignment | State) and s.name in columns]
+        if not measured:
+            hint = _ONLY_DRAWN if computed else "Rename one, or use --columns variable=column."
+            raise self.error(
+                f"no column holds values of a random variable of the model ({listed(random)}). The columns are "
+                f"{listed(table.names, 8)}. {hint}"
+            )
+        self.warnings += [
+            f"The column {columns[n]} is not used, since the model computes {n}. {_ONLY_DRAWN}" for n in computed
+        ]
+        return measured
+
+    def inputs(
+        self, steps: Sequence[FitStep], level: Mapping[str, str], parameters: Collection[str], settings: Collection[str]
+    ) -> dict[str, Floats]:
+        table, columns, found = self.table, self.columns, {}
+        used = {name for step in steps for name in step.uses} - set(parameters)
+        for name in (n for n in self.model.free if n in used and (n in columns or n not in settings)):
+            if name not in columns:
+                raise StudyError(
+                    f"{quoted(name)} is not a parameter, a setting or a column of the data. Add it, or use --columns "
+                    f"{quoted(f'{name}=COLUMN')}. {suggestion(name, [*parameters, *settings, *table.names], 'names')}",
+                    self.model.free[name],
+                )
+            values = table.numbers(columns[name])
+            if self.dosed.any() and columns[name] == table.find("AMT"):
+                values[~self.dosed] = np.nan
+            if self.timed and name != TIME:  # A covariate may be written once.
+                once = shared(values, self.units["period"])
+                values = once if np.all(np.isnan(values) | (values == once)) else values
+            found[name] = values
+            self.notes.append(
+                f"{name} is read from the column {columns[name]}{', in place of the setting' * (name in settings)}."
+            )
+        for step in steps:
+            if isinstance(step, Compartments):
+                unit, why = "period", "a fit cannot change the coefficients of the equations within a period"
+            elif isinstance(step, Random) and level[step.name] != "time":
+                unit, why = level[step.name], f"it decides {quoted(step.name)}, drawn {HOW_OFTEN[level[step.name]]}"
+            else:
+                continue
+            for name in sorted(found.keys() & {name for line in needed_for(step.names, steps) for name in line.uses}):
+                once_each(table, columns[name], found[name], self.units[unit], why)
+        return found
+
+    def choose(self, where: str | None) -> Flags:
+        """The rows that meet the condition."""
+        chosen = meeting(self.table, where) if where else np.ones(len(self.table), bool)
+        if where:
+            left = np.sum(self.sampled & ~chosen)
+            self.notes.append(
+                f"The condition {quoted(where)} leaves out {left:,} rows.{' Doses are kept.' * bool(self.dosed.any())}"
+            )
+        return chosen
+
+    def complete(self, kept: Flags, inputs: Mapping[str, Floats]) -> Flags:
+        gaps = {self.columns[name]: kept & np.isnan(values) for name, values in inputs.items()}
+        if lacking := [column for column, rows in gaps.items() if rows.any()]:
+            lost = np.any(list(gaps.values()), axis=0)
+            self.warnings.append(
+                f"Rows that lack an input ({listed(lacking)}) are left out: {lost.sum()} of {kept.sum()}."
+            )
+            return np.asarray(kept & ~lost)
+        return kept

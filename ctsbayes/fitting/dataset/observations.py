@@ -1,0 +1,143 @@
+"""A table as a fit sees it: what is observed, for which subject, and when."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctsbayes.data.nonmem_records import ITEMS, check_samples
+from ctsbayes.data.tables.table import Table
+from ctsbayes.errors import Location, StudyError, listed, quoted
+from ctsbayes.fitting.dataset.dosing import dose_events
+from ctsbayes.fitting.dataset.filters import meeting
+from ctsbayes.fitting.dataset.matching import Matcher
+from ctsbayes.fitting.dataset.occasions import HOW_OFTEN, numbered, once_each, shared
+from ctsbayes.fitting.likelihood.steps import (
+    FitStep,
+    levels,
+    steps_for,
+    with_scores,
+)
+from ctsbayes.fitting.linear_ode.compartments import EventTable
+from ctsbayes.language.distributions.correlation import Correlation
+from ctsbayes.language.model.statements import Model, Resample
+from ctsbayes.language.model.time_statements import TIME, State
+from ctsbayes.numerics.arrays import Flags, Floats, Ints, Value
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """A random variable's units are subjects, periods of subjects or rows, according to its level."""
+
+    table: Table  # The rows that are fitted.
+    statements: tuple[FitStep, ...]  # Those that the data depend on, in order.
+    correlations: tuple[Correlation, ...]
+    subject: Ints  # Of each row, counted from 0.
+    first_rows: Ints  # Of each subject.
+    units: Mapping[str, Ints]  # Each random variable's unit on each row.
+    inputs: Mapping[str, Floats]  # By row.
+    observed: Mapping[str, Floats]  # By unit, with NaN where missing.
+    times: Mapping[str, Floats]  # Of the values of each variable that is measured over time.
+    events: EventTable | None
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def rows(self, name: str) -> Ints:
+        """A row for each of a variable's units."""
+        return np.unique(self.units[name], return_index=True)[1]
+
+    def spread(self, name: str, value: Value) -> Value:
+        """From a value for each unit, on the last axis, to one for each row."""
+        return value[..., self.units[name]]
+
+
+def _by_unit(matcher: Matcher, name: str, level: str, kept: Flags, units: Mapping[str, Ints]) -> Floats:
+    """A measured variable's value for each of its units. `units` are those of the `kept` rows."""
+    table, column, often = matcher.table, matcher.columns[name], HOW_OFTEN[level]
+    why = f"the model draws {quoted(name)} {often}"
+    seen = once_each(table, column, table.numbers(column), matcher.units[level], why)[kept]
+    firsts = seen[np.unique(units["subject"], return_index=True)[1]]
+    if level == "time" and len(seen) > len(firsts) and np.array_equal(seen, firsts[units["subject"]], equal_nan=True):
+        matcher.warnings.append(
+            f"{name} never changes within a subject, yet each row counts as a new measurement of it. If it was "
+            "measured once, leave it empty on the other rows."
+        )
+    values: Floats = seen[np.unique(units[level], return_index=True)[1]]
+    missing = int(np.isnan(values).sum())
+    matcher.notes.append(
+        f"{name} is observed {often}, in the column {column}: {len(values) - missing} "
+        f"values{f', and {missing} missing' * bool(missing)}."
+    )
+    return values
+
+
+def observe(
+    model: Model,
+    table: Table,
+    given: Mapping[str, str],
+    parameters: Collection[str],
+    settings: Collection[str],
+    where: str | None = None,
+) -> Observations:
+    """Resampled covariates count as inputs, since the data hold their real values."""
+    model = Model(tuple(s for s in model.statements if not isinstance(s, Resample)), model.correlations, model.text)
+    timed = any(isinstance(s, State) for s in model.statements) or (
+        TIME in model.free and TIME not in {*parameters, *settings}
+    )
+    model = with_scores(model)
+    if where and not timed:
+        total, table = len(table), table.select(meeting(table, where))
+        if not len(table):
+            raise StudyError(f"no row meets the condition {quoted(where)}. Change it.", Location(table.source))
+    matcher = Matcher(model, table, given, timed)
+    if where and not timed:
+        matcher.notes.append(f"The condition {quoted(where)} leaves out {total - len(table):,} rows.")
+    measured, columns = matcher.measured(parameters), matcher.columns
+    steps = steps_for(model, measured)
+    level = levels(model, steps, timed)
+    inputs = matcher.inputs(steps, level, parameters, settings)
+    values = {name: table.numbers(columns[name]) for name in measured}
+    kept = matcher.sampled & matcher.choose(where if timed else None)
+    over_time = [name for name in measured if timed and level[name] == "time"]
+    if over_time:
+        kept &= np.any([~np.isnan(values[name]) for name in over_time], axis=0)
+    kept = matcher.complete(kept, inputs)
+    times, events = {}, None
+    for name in measured:
+        if np.isnan(shared(values[name], matcher.units[level[name]])[kept]).all():
+            raise StudyError(
+                f"no row with a value of {quoted(name)} is left to fit. Check the inputs, and any condition.",
+                Location(table.source),
+            )
+    if timed:
+        time = table.numbers(matcher.roles["time"])
+        table.refuse_rows(kept & np.isnan(time), "this sample has no time. Fill it in.")
+        for name in over_time:
+            check_samples(table, columns[name], kept)
+            times[name] = time[kept & ~np.isnan(values[name])]
+        events = dose_events(matcher, steps, time, kept, inputs)
+
+    units = {name: numbered(unit[kept]) for name, unit in matcher.units.items()}
+    subject, first_rows = units["subject"], np.unique(units["subject"], return_index=True)[1]
+    notes = matcher.notes
+    observed = {name: _by_unit(matcher, name, level[name], kept, units) for name in measured}
+    for unit, often in HOW_OFTEN.items():
+        if latent := [name for name in level if name not in observed and level[name] == unit]:
+            notes.append(f"Not observed, and so estimated {often}: {listed(latent)}.")
+    read = {*matcher.roles.values(), *map(columns.get, [*measured, *inputs]), *map(table.find, ITEMS if timed else ())}
+    if unused := [name for name in table.names if name not in read]:
+        notes.append(f"Columns not used: {listed(unused)}.")
+    return Observations(
+        table=table.select(kept),
+        statements=steps,
+        correlations=model.correlations,
+        subject=subject,
+        first_rows=first_rows,
+        units={name: units[unit] for name, unit in level.items()},
+        inputs={name: column[kept] for name, column in inputs.items()},
+        observed=observed,
+        times=times,
+        events=events,
+        notes=tuple(notes),
+        warnings=tuple(matcher.warnings),
+    )

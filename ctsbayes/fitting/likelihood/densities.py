@@ -1,0 +1,262 @@
+"""The language's distributions as differentiable log densities, and as maps from the whole real line."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ctsbayes.errors import Location, StudyError, quoted
+from ctsbayes.fitting.likelihood.tensors import apply, express, is_unknown, take, tensor
+from ctsbayes.language.distributions.families import FAMILIES
+from ctsbayes.language.distributions.spec import DistributionSpec, require
+from ctsbayes.numerics.arrays import Value, Values
+
+GAUSSIAN = ("normal", "lognormal")
+POSITIVE = ("lognormal", "gamma", "inverse_gamma", "weibull", "beta")  # Their density at 0 is 0 or infinite.
+IMPOSSIBLE = -1e30  # Stands for log(0), whose slope would be NaN inside a sum of alternatives.
+
+
+def _xlog(x: Value, y: Value) -> Value:
+    return x * pt.log(pt.switch(pt.eq(x, 0), 1.0, y))
+
+
+def log_weight(weight: Value) -> Value:
+    weight = tensor(weight)
+    return pt.switch(weight > 0, pt.log(pt.switch(weight > 0, weight, 1.0)), IMPOSSIBLE)
+
+
+def log_sum(terms: list[Value]) -> Value:
+    top = reduce(pt.maximum, terms)
+    return top + pt.log(sum(pt.exp(term - top) for term in terms))
+
+
+def standard_normal(z: Value) -> Value:
+    return -0.5 * z**2 - 0.5 * np.log(2 * np.pi)
+
+
+def _student(x: Value, df: Value, mean: Value, scale: Value) -> Value:
+    constant = pt.gammaln((df + 1) / 2) - pt.gammaln(df / 2) - pt.log(df * np.pi) / 2 - pt.log(scale)
+    return constant - (df + 1) / 2 * pt.log1p(((x - mean) / scale) ** 2 / df)
+
+
+def _negative_binomial(x: Value, mean: Value, dispersion: Value) -> Value:
+    size = 1 / pt.maximum(dispersion, 1e-8)
+    ways = pt.gammaln(x + size) - pt.gammaln(size) - pt.gammaln(x + 1)
+    return ways - size * pt.log1p(mean / size) + _xlog(x, mean / (mean + size))
+
+
+def _student_above(x: Value, df: Value, mean: Value, scale: Value) -> Value:
+    t = (x - mean) / scale
+    far = pt.betainc(df / 2, 0.5, pt.minimum(df / (df + t**2), 1 - 1e-15)) / 2
+    return pt.switch(t > 0, far, 1 - far)
+
+
+_LOG_DENSITY: dict[str, Callable[..., Value]] = {
+    "normal": lambda x, mean, sd: standard_normal((x - mean) / sd) - pt.log(sd),
+    "lognormal": lambda x, mean, sd: standard_normal((pt.log(x) - mean) / sd) - pt.log(sd) - pt.log(x),
+    "student_t": _student,
+    "uniform": lambda x, lower, upper: pt.zeros_like(x) - pt.log(upper - lower),
+    "beta": lambda x, a, b: (
+        (a - 1) * pt.log(x) + (b - 1) * pt.log1p(-x) + pt.gammaln(a + b) - pt.gammaln(a) - pt.gammaln(b)
+    ),
+    "gamma": lambda x, shape, rate: shape * pt.log(rate * x) - rate * x - pt.log(x) - pt.gammaln(shape),
+    "inverse_gamma": lambda x, shape, scale: shape * pt.log(scale / x) - scale / x - pt.log(x) - pt.gammaln(shape),
+    "exponential": lambda x, rate: pt.log(rate) - rate * x,
+    "weibull": lambda x, shape, scale: pt.log(shape / x) + shape * pt.log(x / scale) - (x / scale) ** shape,
+    "bernoulli": lambda x, p: log_weight(pt.switch(pt.eq(x, 1), p, 1 - p)),
+    "poisson": lambda x, rate: _xlog(x, rate) - rate - pt.gammaln(x + 1),
+    "negative_binomial": _negative_binomial,
+    "point": lambda x, value: pt.zeros_like(x),
+}
+_SUPPORTS = {
+    **dict.fromkeys(("normal", "student_t"), (-np.inf, np.inf)),
+    **dict.fromkeys(("beta", "bernoulli"), (0.0, 1.0)),
+    **dict.fromkeys(
+        ("lognormal", "gamma", "inverse_gamma", "exponential", "weibull", "poisson", "negative_binomial"), (0.0, np.inf)
+    ),
+}
+
+# P(X > x), for x within the support.
+_ABOVE: dict[str, Callable[..., Value]] = {
+    "normal": lambda x, mean, sd: pt.erfc((x - mean) / sd / np.sqrt(2)) / 2,
+    "lognormal": lambda x, mean, sd: pt.erfc((pt.log(x) - mean) / sd / np.sqrt(2)) / 2,
+    "student_t": _student_above,
+    "uniform": lambda x, lower, upper: (upper - x) / (upper - lower),
+    "beta": lambda x, a, b: pt.betainc(b, a, 1 - x),
+    "gamma": lambda x, shape, rate: pt.gammaincc(shape, rate * x),
+    "inverse_gamma": lambda x, shape, scale: pt.gammainc(shape, scale / x),
+    "exponential": lambda x, rate: pt.exp(-rate * x),
+    "weibull": lambda x, shape, scale: pt.exp(-((x / scale) ** shape)),
+    "bernoulli": lambda x, p: p,
+    "poisson": lambda x, rate: pt.gammainc(pt.floor(x) + 1, rate),
+    "negative_binomial": lambda x, mean, k: pt.betainc(pt.floor(x) + 1, 1 / k, k * mean / (1 + k * mean)),
+}
+
+
+def _is_infinite(bound: Value) -> bool:
+    return not is_unknown(bound) and bool(np.all(np.isinf(bound)))
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """A law whose arguments are numbers, arrays or graphs."""
+
+    family: str
+    args: tuple[Value, ...]
+    parts: tuple["Density", ...] = ()
+
+    @classmethod
+    def of(cls, law: DistributionSpec, values: Values) -> "Density":
+        parts = tuple(cls.of(part, values) for part in law.parts)
+        return cls(law.family, tuple(express(arg, values) for arg in law.args), parts)
+
+    def take(self, index: Value) -> "Density":
+        parts = tuple(part.take(index) for part in self.parts)
+        return Density(self.family, tuple(take(arg, index) for arg in self.args), parts)
+
+    def leaves(self) -> list["Density"]:
+        return [leaf for part in self.parts for leaf in part.leaves()] if self.parts else [self]
+
+    @property
+    def discrete(self) -> bool:
+        return all(leaf.family == "point" or FAMILIES[leaf.family].discrete for leaf in self.leaves())
+
+    @property
+    def continuous(self) -> bool:
+        return not any(leaf.discrete for leaf in self.leaves())
+
+    def support(self) -> tuple[Value, Value]:
+        """The least and greatest values."""
+        if self.family == "truncated":
+            lower, upper = self.parts[0].support()
+            return _tighter("max", lower, self.args[0]), _tighter("min", upper, self.args[1])
+        if self.family == "mixture":
+            lowers, uppers = zip(*(part.support() for part in self.parts), strict=True)
+            lower = -np.inf if any(map(_is_infinite, lowers)) else apply("min", *lowers, lowers[0])
+            return lower, np.inf if any(map(_is_infinite, uppers)) else apply("max", *uppers, uppers[0])
+        if self.family in ("uniform", "point"):
+            return self.args[0], self.args[-1]
+        return _SUPPORTS[self.family]
+
+    def allows(self, x: Value) -> Value:
+        """Where known values are possible, as far as can be told without the unknowns."""
+        if self.family == "mixture":
+            return np.any([part.allows(x) for part in self.parts], axis=0)
+        lower, upper = self.support()
+        inside = (x >= (-np.inf if is_unknown(lower) else lower)) & (x <= (np.inf if is_unknown(upper) else upper))
+        if self.family == "truncated":
+            return inside & self.parts[0].allows(x)
+        if self.family in POSITIVE:
+            return (x > lower) & (x < upper)
+        return inside & (x == np.round(x)) if self.discrete and self.family != "point" else inside
+
+    def _inside(self, x: Value) -> tuple[Value, Value]:
+        """Where x is possible, and x with a harmless value elsewhere."""
+        lower, upper = map(tensor, self.support())
+        inside = (x > lower) & (x < upper) if self.family in POSITIVE else (x >= lower) & (x <= upper)
+        if self.discrete and self.family != "point":
+            inside &= pt.eq(x, pt.floor(x))
+        return inside, pt.switch(inside, x, 0.0 if self.discrete else 0.5)
+
+    def _above(self, x: Value) -> Value:
+        if _is_infinite(x):
+            return tensor(np.less(x, 0))
+        if self.family == "mixture":
+            return sum(tensor(weight) * part._above(x) for weight, part in zip(self.args, self.parts, strict=True))
+        x, (lower, upper) = tensor(x), map(tensor, self.support())
+        if self.family == "point":
+            return pt.cast(x < lower, "float64")
+        inside = ((x >= lower) if self.discrete else (x > lower)) & (x < upper)
+        if self.family == "truncated":
+            value = (self.parts[0]._above(x) - self.parts[0]._above(self.args[1])) / self._mass()
+        else:
+            value = _ABOVE[self.family](pt.switch(inside, x, 0.5), *map(tensor, self.args))
+        return pt.switch(inside, value, pt.cast(x < upper, "float64"))
+
+    def _mass(self) -> Value:
+        (inner,), (lower, upper) = self.parts, self.args
+        if not inner.continuous and not is_unknown(lower):
+            lower = lower - 1e-12 * np.maximum(np.abs(lower), 1)  # An atom on the bound is kept.
+        return inner._above(lower) - inner._above(upper)
+
+    def _log_part(self, x: Value, atoms: bool) -> Value:
+        """The log probability of the atom at x, or the log density of the continuous part."""
+        if self.continuous if atoms else self.discrete:
+            return pt.zeros_like(x) + IMPOSSIBLE
+        if self.family == "mixture":
+            pairs = zip(self.args, self.parts, strict=True)
+            return log_sum([log_weight(weight) + part._log_part(x, atoms) for weight, part in pairs])
+        if self.family == "truncated":
+            inside = (x >= tensor(self.args[0])) & (x <= tensor(self.args[1]))
+            return pt.switch(inside, self.parts[0]._log_part(x, atoms) - pt.log(self._mass()), IMPOSSIBLE)
+        known = isinstance(x, pt.TensorConstant) and not any(map(is_unknown, self.support()))
+        if self.family in ("normal", "student_t") or (known and np.all(self.allows(x.data))):
+            return _LOG_DENSITY[self.family](x, *map(tensor, self.args))
+        inside, safe = self._inside(x)
+        return pt.switch(inside, _LOG_DENSITY[self.family](safe, *map(tensor, self.args)), IMPOSSIBLE)
+
+    def log(self, x: Value) -> Value:
+        """Where a mixture has both an atom and a density, the atom counts."""
+        x = tensor(x)
+        if self.continuous or self.discrete:
+            return self._log_part(x, self.discrete)
+        on_atom = reduce(pt.or_, [leaf._inside(x)[0] for leaf in self.leaves() if leaf.discrete])
+        return pt.switch(on_atom, self._log_part(x, True), self._log_part(x, False))
+
+    def from_score(self, z: Value) -> Value:
+        value = tensor(self.args[0]) + tensor(self.args[1]) * z
+        return pt.exp(value) if self.family == "lognormal" else value
+
+    def from_line(self, u: Value) -> tuple[Value, Value]:
+        """The value that a real number u stands for, and the log density of u. Non-centred where the family allows."""
+        if self.family == "point":
+            return tensor(self.args[0]) + pt.zeros_like(u), standard_normal(u)
+        if self.family in GAUSSIAN:
+            return self.from_score(u), standard_normal(u)
+        if self.family == "student_t":
+            df, mean, scale = map(tensor, self.args)
+            return mean + scale * u, _student(u, df, tensor(0), tensor(1))
+        lower, upper = self.support()
+        if _is_infinite(lower) and _is_infinite(upper):
+            return u, self.log(u)
+        if _is_infinite(lower) or _is_infinite(upper):
+            x = tensor(upper) - pt.exp(u) if _is_infinite(lower) else tensor(lower) + pt.exp(u)
+            return x, self.log(x) + u
+        width, logistic = tensor(upper) - tensor(lower), -pt.softplus(u) - pt.softplus(-u)
+        x = tensor(lower) + width * pt.sigmoid(u)
+        return x, logistic if self.family == "uniform" else self.log(x) + pt.log(width) + logistic
+
+
+def _tighter(function: str, own: Value, cut: Value) -> Value:
+    return own if _is_infinite(cut) else cut if _is_infinite(own) else apply(function, own, cut)
+
+
+def conditions(law: DistributionSpec, values: Values, owner: str, at: Location) -> Iterator[Value]:
+    """Terms that rule out impossible arguments. One that is impossible whatever the unknowns is refused."""
+    for need in law.requirements:
+        value, domain = express(need.tree, values), need.domain
+        if is_unknown(value):
+            yield pt.switch(pt.all((value >= domain.lower) & (value <= domain.upper)), 0.0, -np.inf)
+        else:
+            require(need.what, value, domain, owner, at)
+    for part in law.parts:
+        yield from conditions(part, values, owner, at)
+
+
+def not_continuous(name: str, at: Location, hint: str) -> StudyError:
+    return StudyError(
+        f"{quoted(name)} cannot be fitted: it is unknown, and its distribution has counts or point masses, which the "
+        f"sampler cannot move between. {hint}",
+        at,
+    )
+
+
+def cholesky_row(correlations: list[Value], earlier: list[list[Value]]) -> list[Value]:
+    """The next row of a correlation matrix's Cholesky factor. It is NaN if the matrix is impossible."""
+    row: list[Value] = []
+    for rho, other in zip(correlations, earlier, strict=True):
+        rest = tensor(rho) - sum(a * b for a, b in zip(row, other, strict=False))
+        row.append(rest / pt.maximum(other[-1], 1e-7))
+    return [*row, pt.sqrt(tensor(1 + 1e-14) - sum(weight**2 for weight in row))]

@@ -1,0 +1,102 @@
+"""Expressions as PyTensor graphs. Whatever involves no unknown stays a NumPy value."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ctsbayes.language.expressions.functions import ALL, evaluate
+from ctsbayes.language.expressions.tree import Call, Node
+from ctsbayes.numerics.arrays import Value, Values
+
+
+def _truth(test: Callable[..., Value]) -> Callable[..., Value]:
+    return lambda *args: pt.cast(test(*args), "float64")
+
+
+_OPERATIONS: dict[str, Callable[..., Value]] = {
+    "+": pt.add,
+    "-": pt.sub,
+    "*": pt.mul,
+    "/": pt.true_div,
+    "^": pt.pow,
+    "neg": pt.neg,
+    "<": _truth(pt.lt),
+    "<=": _truth(pt.le),
+    ">": _truth(pt.gt),
+    ">=": _truth(pt.ge),
+    "==": _truth(pt.eq),
+    "!=": _truth(pt.neq),
+    "not": _truth(lambda a: pt.eq(a, 0)),
+    "and": _truth(lambda a, b: pt.neq(a, 0) & pt.neq(b, 0)),
+    "or": _truth(lambda a, b: pt.neq(a, 0) | pt.neq(b, 0)),
+    "exp": pt.exp,
+    "log": pt.log,
+    "log10": pt.log10,
+    "sqrt": pt.sqrt,
+    "abs": pt.abs,
+    "min": lambda *args: reduce(pt.minimum, args),
+    "max": lambda *args: reduce(pt.maximum, args),
+    "logit": lambda p: pt.log(p) - pt.log1p(-p),
+    "expit": pt.sigmoid,
+    "Phi": lambda z: pt.erfc(-z / np.sqrt(2)) / 2,
+    "where": lambda condition, a, b: pt.switch(pt.neq(condition, 0), a, b),
+}
+# Operations whose slope can be infinite, each with the argument at whose zero it is.
+_STEEP = {"*": None, "exp": None, "/": 1, "^": 0, "log": 0, "log10": 0, "sqrt": 0, "logit": 0}
+
+
+def is_unknown(value: Value) -> bool:
+    return isinstance(value, pt.TensorVariable)
+
+
+def tensor(value: Value) -> Value:
+    return value if is_unknown(value) else pt.constant(np.asarray(value, np.float64))
+
+
+def take(value: Value, index: Value) -> Value:
+    """Some elements of a vector. A scalar stands for them all."""
+    return value[index] if getattr(value, "ndim", 0) else value
+
+
+def _reaches_limits(value: Value) -> bool:
+    if is_unknown(value):
+        return bool(getattr(value.tag, "reaches_limits", False))
+    return bool(np.any((value == 0) | ~np.isfinite(value)))
+
+
+def _stand_in(x: Value) -> Value:
+    """A step function with the same limits: it keeps 0, 1, infinity, NaN, the sign, and the side of 1."""
+    if isinstance(x, pt.TensorConstant):
+        return x
+    size, result = pt.abs(x), tensor(np.nan)
+    for test, value in ((size < 1, 0.5), (size > 1, 2), (pt.eq(size, 1), 1), (pt.eq(x, 0), 0), (pt.isinf(x), np.inf)):
+        result = pt.switch(test, tensor(value), result)
+    return pt.switch(x < 0, -result, result)
+
+
+def _at_limits(function: str, args: Sequence[Value]) -> Value:
+    """The same value, with no slope where an argument is at a limit, as at a dose of 0. There it would be NaN."""
+    operation, singular = _OPERATIONS[function], _STEEP[function]
+    limit = reduce(pt.or_, [pt.isinf(arg) | pt.isnan(arg) for arg in args])
+    if singular is not None:
+        limit |= pt.eq(args[singular], 0)
+    inside = operation(*(pt.switch(limit, 0.5, arg) for arg in args))
+    return pt.switch(limit, operation(*map(_stand_in, args)), inside)
+
+
+def apply(function: str, *args: Value) -> Value:
+    if not any(map(is_unknown, args)):
+        with np.errstate(all="ignore"):
+            return ALL[function].apply(*args)
+    careful, tensors = any(map(_reaches_limits, args)), [tensor(arg) for arg in args]
+    result = _at_limits(function, tensors) if careful and function in _STEEP else _OPERATIONS[function](*tensors)
+    result.tag.reaches_limits = careful
+    return result
+
+
+def express(tree: Node, values: Values) -> Value:
+    if isinstance(tree, Call):
+        return apply(tree.function, *(express(arg, values) for arg in tree.args))
+    return evaluate(tree, values)

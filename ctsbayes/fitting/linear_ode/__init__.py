@@ -1,0 +1,1 @@
+"""Linear differential equations, solved exactly with their gradients."""

@@ -1,0 +1,108 @@
+"""Building the PyMC model, and sampling it with nutpie."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctsbayes.errors import Location, StudyError
+from ctsbayes.fitting.caches import writable_caches
+from ctsbayes.fitting.dataset.observations import Observations
+from ctsbayes.language.distributions.correlation import Correlation
+from ctsbayes.numerics.arrays import Floats, Values
+from ctsbayes.numerics.random_streams import stream_key
+from ctsbayes.priors.base import Prior
+
+_NO_START = (
+    "the sampler found no parameter values near the priors' medians at which these data are possible. Look for data "
+    "in other units than the priors, a log or root of a negative value, a probability outside 0 to 1, or a bound "
+    "that excludes some data."
+)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    seed: int
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+    cores: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """Arrays are (chain, draw)."""
+
+    values: dict[str, Floats]
+    statistics: dict[str, Floats]
+
+
+def sample(
+    lines: Sequence[Prior],
+    data: Observations,
+    correlations: Sequence[Correlation],
+    settings: Values,
+    guesses: Values,
+    options: Sampling,
+) -> Chains:
+    logging.getLogger("pytensor.configdefaults").setLevel(logging.ERROR)  # It misses a C compiler, which is not used.
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # Notices about the libraries' own futures and fallbacks.
+        with writable_caches():
+            import nutpie
+            import pymc as pm
+            import pytensor
+
+        from ctsbayes.fitting.likelihood.densities import IMPOSSIBLE
+        from ctsbayes.fitting.likelihood.model import Likelihood
+        from ctsbayes.fitting.likelihood.tensors import tensor
+        from ctsbayes.fitting.priors import Parameters
+
+        # Fast maths would assume away the infinities at a dose of 0, and make draws depend on the compiler's cache.
+        with pytensor.config.change_flags(cxx="", numba__fastmath=False), pm.Model() as model:
+            parameters = Parameters(settings, guesses)
+            for prior in lines:
+                parameters.add(prior)
+            total = Likelihood(data, correlations).total(parameters.values) + sum(parameters.terms)
+            pm.Potential("density", pm.math.switch(total > IMPOSSIBLE / 2, total, -np.inf))
+            names = [name for prior in lines if prior.random for name in prior.names]
+            pm.Deterministic("parameters", pm.math.stack([tensor(parameters.values[name]) for name in names]))
+            compiled = nutpie.compile_pymc_model(model, var_names=["parameters"])
+        try:
+            trace = nutpie.sample(
+                compiled,
+                draws=options.draws,
+                tune=options.tune,
+                chains=options.chains,
+                cores=options.cores,
+                seed=stream_key(options.seed, "fit") >> 1,
+                target_accept=options.target_accept,
+                save_warmup=False,
+                progress_bar=False,
+            )
+        except RuntimeError as error:
+            if "initial" not in str(error).lower():
+                raise
+            raise StudyError(_NO_START, Location(data.table.source)) from None
+    drawn = np.asarray(trace.posterior["parameters"].values)
+    if drawn.shape[:2] != (options.chains, options.draws) or np.isnan(drawn[:, -1]).all(axis=-1).any():
+        raise KeyboardInterrupt  # nutpie swallows an interruption, and returns the draws so far.
+    statistics = {name: np.asarray(trace.sample_stats[name].values) for name in ("diverging", "energy", "n_steps")}
+    return Chains({name: drawn[..., index] for index, name in enumerate(names)}, statistics)
+
+
+def diagnose(draws: Floats) -> dict[str, float]:
+    """Rank-normalised split R-hat and effective sample sizes (Vehtari et al., 2021). A constant has none."""
+    if not np.isfinite(draws).all() or np.ptp(draws) == 0:
+        return dict.fromkeys(("r_hat", "ess_bulk", "ess_tail"), np.nan)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        import arviz as az
+        import xarray as xr
+
+        chains = xr.Dataset({"x": (("chain", "draw"), draws)})
+        sizes = {f"ess_{kind}": float(az.ess(chains, method=kind)["x"]) for kind in ("bulk", "tail")}
+        return {"r_hat": float(az.rhat(chains)["x"]), **sizes}

@@ -1,0 +1,1 @@
+"""Probability distributions, for parameters and for models."""

@@ -1,0 +1,226 @@
+"""A distribution as it was written: a family whose arguments are still expressions."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
+from ctsbayes.language.distributions import families
+from ctsbayes.language.distributions.families import FAMILIES, NOT_NEGATIVE, PROBABILITY, REAL, Distribution, Domain
+from ctsbayes.language.expressions.functions import check_calls, evaluate
+from ctsbayes.language.expressions.hints import call_hint
+from ctsbayes.language.expressions.tree import Call, Node, Number, call, names_in
+from ctsbayes.numerics.arrays import Value, Values
+
+DISTRIBUTIONS = (*FAMILIES, "mixture", "truncated")
+_MOST_NESTING = 4
+_CV_AS_PERCENT = 10  # A written CV of 1,000% or more has almost surely lost its percent sign.
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """An expression that must lie in a domain, and what to call it if it does not."""
+
+    what: str
+    tree: Node
+    domain: Domain
+
+
+@dataclass(frozen=True)
+class DistributionSpec:
+    """`args` are in the family's own order. A mixture's are its weights, and a truncation's its bounds."""
+
+    family: str
+    args: tuple[Node, ...]
+    parts: tuple["DistributionSpec", ...] = ()
+    requirements: tuple[Requirement, ...] = ()
+
+    @property
+    def trees(self) -> tuple[Node, ...]:
+        """Every argument, those of its parts included."""
+        return (*self.args, *(tree for part in self.parts for tree in part.trees))
+
+    @property
+    def uses(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for tree in self.trees for name in names_in(tree)))
+
+
+def match_arguments(node: Call, at: Location, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Node]:
+    """A call's arguments by name, whether they were given by position or by name."""
+    names = [*required, *optional]
+    usage = f"{node.function}({', '.join(names)})"
+    if len(node.args) > len(names):
+        raise StudyError(
+            f"{node.function}(...) has {len(node.args)} arguments, which is too many. Write {usage}, "
+            "with a point in decimals.",
+            at,
+        )
+    given = dict(zip(names, node.args, strict=False))
+    for key, value in node.keywords:
+        if key not in names:
+            hint = suggestion(key, names, "arguments")
+            raise StudyError(f"{node.function}(...) has no argument {quoted(key)}. {hint}", at)
+        if key in given:
+            raise StudyError(f"{node.function}(...) is given {quoted(key)} twice. Write {usage}.", at)
+        given[key] = value
+    if missing := [name for name in required if name not in given]:
+        raise StudyError(f"{node.function}(...) lacks {listed(missing)}. Write {usage}.", at)
+    return given
+
+
+def _plain(given: Mapping[str, Node], at: Location) -> None:
+    for tree in given.values():
+        check_calls(tree, at, DISTRIBUTIONS)
+
+
+def _lognormal_by_cv(node: Call, at: Location) -> DistributionSpec:
+    keys = {key for key, _ in node.keywords}
+    centre = "mean" if "mean" in keys else "median"
+    spread = "sdlog" if centre == "median" and "sdlog" in keys else "cv"
+    if node.args or keys != {centre, spread}:
+        raise StudyError(
+            "a lognormal is written lognormal(meanlog, sdlog), lognormal(median=, cv=) or lognormal(mean=, cv=). "
+            f"This one has {listed(quoted(key) for key in sorted(keys))}{' and an unnamed value' * bool(node.args)}.",
+            at,
+        )
+    given = dict(node.keywords)
+    _plain(given, at)
+    if isinstance(cv := given.get("cv"), Number) and cv.value >= _CV_AS_PERCENT:
+        raise StudyError(
+            f"a cv of {cv.value:g} is {100 * cv.value:g}%. For {cv.value:g}%, write {cv.value / 100:g}. "
+            "For so wide a distribution, give median= and sdlog=.",
+            at,
+        )
+    variance = call("log", call("+", 1, call("^", given[spread], 2)))
+    meanlog = call("log", given[centre])
+    if centre == "mean":
+        meanlog = call("-", meanlog, call("/", variance, 2))
+    sdlog = call("sqrt", variance) if spread == "cv" else given[spread]
+    needs = tuple(Requirement(f"the {key}", given[key], NOT_NEGATIVE) for key in (centre, spread))
+    return DistributionSpec("lognormal", (meanlog, sdlog), requirements=needs)
+
+
+def _part(node: Node, at: Location, depth: int) -> DistributionSpec:
+    if isinstance(node, Call) and node.function in DISTRIBUTIONS:
+        return read_distribution(node, at, depth=depth + 1)
+    check_calls(node, at, DISTRIBUTIONS)
+    return DistributionSpec("point", (node,))
+
+
+def _mixture(node: Call, at: Location, depth: int) -> DistributionSpec:
+    if node.keywords or len(node.args) < 2 or len(node.args) % 2:
+        raise StudyError("write mixture(weight, distribution, weight, distribution, ...), in pairs.", at)
+    weights = node.args[::2]
+    total: Node = Number(0.0)
+    for weight in weights:
+        check_calls(weight, at, DISTRIBUTIONS)
+        total = call("+", total, weight)
+    needs = [Requirement("a mixture weight", weight, PROBABILITY) for weight in weights]
+    needs.append(Requirement("the sum of the mixture weights", total, Domain("1", 1 - 1e-6, 1 + 1e-6)))
+    return DistributionSpec("mixture", weights, tuple(_part(part, at, depth) for part in node.args[1::2]), tuple(needs))
+
+
+def _truncated(node: Call, at: Location, depth: int) -> DistributionSpec:
+    given = match_arguments(node, at, ["d"], ["lower", "upper"])
+    inner = read_distribution(given.pop("d"), at, depth=depth + 1)
+    if not given:
+        raise StudyError("truncated(...) needs lower=, upper= or both.", at)
+    _plain(given, at)
+    return DistributionSpec(
+        "truncated", (given.get("lower", Number(-np.inf)), given.get("upper", Number(np.inf))), (inner,)
+    )
+
+
+def read_distribution(node: Node, at: Location, others: Collection[str] = (), depth: int = 0) -> DistributionSpec:
+    """Check a call of a distribution. `others` are further calls that the caller allows, for the message."""
+    if not isinstance(node, Call) or not node.function[0].isalpha():
+        raise StudyError("a distribution is needed here, such as normal(0, 1). For a computed value, use '='.", at)
+    name = node.function
+    if name not in DISTRIBUTIONS:
+        hint = call_hint(name, [*DISTRIBUTIONS, *others], "distributions")
+        raise StudyError(f"{quoted(name)} is not a distribution that can be used here. {hint}", at)
+    if depth > _MOST_NESTING:
+        raise StudyError(f"the limit is {_MOST_NESTING} levels of distributions. Flatten the mixture.", at)
+    if name == "mixture":
+        return _mixture(node, at, depth)
+    if name == "truncated":
+        return _truncated(node, at, depth)
+    if name == "lognormal" and any(key in ("median", "mean", "cv", "sd") for key, _ in node.keywords):
+        return _lognormal_by_cv(node, at)
+    domains = FAMILIES[name].domains
+    given = match_arguments(node, at, list(domains))
+    _plain(given, at)
+    needs = [
+        Requirement(f"the {'SD' if key == 'sd' else key}", given[key], domain)
+        for key, domain in domains.items()
+        if domain is not REAL
+    ]
+    if name == "uniform":
+        width = call("-", given["upper"], given["lower"])
+        needs.append(Requirement("upper minus lower", width, Domain("finite, and zero or more", 0.0, 1e308)))
+    return DistributionSpec(name, tuple(given[key] for key in domains), requirements=tuple(needs))
+
+
+def require(what: str, value: Value, domain: Domain, owner: str, at: Location, uses: Sequence[str] = ()) -> None:
+    """Refuse a value, or any of an array of draws, that lies outside its domain."""
+    outside = np.asarray(domain.excludes(value))
+    if not outside.any():
+        return
+    example = float(np.asarray(value)[outside].flat[0])
+    problem = f"{what} of {quoted(owner)} must be {domain.words}, but"
+    negative = "negative " if example < 0 else ""
+    if np.size(value) == 1 or not uses:
+        percent = f"For {example:g}%, write {example / 100:g}." if domain is PROBABILITY and 1 < example <= 100 else ""
+        raise StudyError(f"{problem} is the {negative}value {example:g}. {percent or 'Correct it.'}", at)
+    bounds = f"lower={domain.lower:g}" + (f", upper={domain.upper:g}" if np.isfinite(domain.upper) else "")
+    hint = "expit(...), a beta prior" if domain is PROBABILITY else "a lognormal, estimated_sd(...)"
+    raise StudyError(
+        f"{problem} {listed(quoted(name) for name in uses)} can give it the {negative}value {example:.3g} "
+        f"({100 * outside.mean():.2g}% of those drawn). Keep it in range: use {hint} or truncated(..., {bounds}).",
+        at,
+    )
+
+
+def assemble(law: DistributionSpec, argument: Callable[[Node], Value]) -> Distribution:
+    """The distribution, with each argument computed by `argument`, unchecked."""
+    args = [argument(arg) for arg in law.args]
+    parts = tuple(assemble(part, argument) for part in law.parts)
+    if law.family == "point":
+        return families.PointMass(*args)
+    if law.family == "mixture":
+        return families.Mixture(tuple(args), parts)
+    if law.family == "truncated":
+        return families.Truncated(parts[0], *args)
+    return FAMILIES[law.family](*args)
+
+
+def value_at_score(law: DistributionSpec, trees: Sequence[Node], *args: Value) -> Value:
+    """`args` holds a value for each of the law's `trees`, and then a normal score."""
+    return assemble(law, dict(zip(trees, args, strict=False)).__getitem__).from_score(args[-1])
+
+
+def _check(law: DistributionSpec, argument: Callable[[Node], Value], owner: str, at: Location) -> None:
+    for need in law.requirements:
+        require(need.what, argument(need.tree), need.domain, owner, at, names_in(need.tree))
+    for inner in law.parts:
+        _check(inner, argument, owner, at)
+    if law.family == "truncated":
+        cut = assemble(law, argument)
+        with np.errstate(all="ignore"):
+            empty = isinstance(cut, families.Truncated) and np.any(cut.mass() <= 0)
+        if empty:
+            raise StudyError(f"the truncation of {quoted(owner)} leaves no probability. Widen its bounds.", at)
+
+
+def bind(law: DistributionSpec, values: Values, owner: str, at: Location) -> Distribution:
+    """The distribution at these values, refusing an impossible argument."""
+    known: dict[Node, Value] = {}
+
+    def argument(tree: Node) -> Value:
+        if tree not in known:
+            known[tree] = evaluate(tree, values)
+        return known[tree]
+
+    _check(law, argument, owner, at)
+    return assemble(law, argument)

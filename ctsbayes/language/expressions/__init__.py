@@ -1,0 +1,1 @@
+"""Expressions: their parser, their tree and their functions."""

@@ -1,0 +1,1 @@
+"""A model's statements, their order and their levels."""

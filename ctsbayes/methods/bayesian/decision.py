@@ -1,0 +1,179 @@
+"""A Bayesian comparison of two arms under an analysis prior, with go, consider and stop rules."""
+
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ctsbayes.data.trials import Trials
+from ctsbayes.errors import listed, quoted
+from ctsbayes.language.distributions.families import POSITIVE
+from ctsbayes.methods.base import ENDPOINT_KEY, TWO_ARMS_KEY, ArmMoments, Method, Outputs, Scope
+from ctsbayes.methods.bayesian.analysis_prior import read_prior
+from ctsbayes.methods.bayesian.posterior import (
+    ACCURACY,
+    BetaDifference,
+    Difference,
+    NormalDifference,
+    update_beta,
+    update_normal,
+)
+from ctsbayes.methods.hypothesis import read_alpha
+from ctsbayes.methods.two_sample.tests import arm_statistics, t_standard_error
+from ctsbayes.numerics.arrays import Floats, Value
+from ctsbayes.study.options import FRACTION, Keys, Options
+
+_CRITERION_KEYS: Keys = {
+    "margin": "the difference that must be passed (0).",
+    "probability": "the posterior probability that must be exceeded, as in 0.9.",
+}
+_DECISIONS = ("go", "consider", "stop")
+_SUMMARIES = ("estimate", "se", "lower", "upper")
+_REMEMBERED_TABLES = 200_000
+_BLOCK_PAIRS = 4096
+
+
+class Criterion(NamedTuple):
+    """P(difference > margin) > probability, or with a sign of -1, P(difference < margin) > probability."""
+
+    output: str
+    sign: float
+    margin: float
+    probability: float
+
+    def __str__(self) -> str:
+        return f"P(difference {'>' if self.sign > 0 else '<'} {self.margin:g}) > {self.probability:g}"
+
+
+class Bayesian(Method):
+    keys: ClassVar = {
+        **ENDPOINT_KEY,
+        **TWO_ARMS_KEY,
+        "prior": "an analysis prior for each arm, by name: normal(mean, sd), beta(a, b), or a mixture of either.",
+        "difference_prior": "for a normal endpoint, a prior for the difference, in place of one for each arm.",
+        "sd": "the known SD of a normal endpoint (the pooled estimate).",
+        "go": "a criterion such as {margin: 0, probability: 0.975}, or a list of them that must all hold.",
+        "stop": "criteria as for go, on the probability that the difference falls short of the margin (none).",
+        "direction": "higher or lower: which way the difference must go for a go (higher).",
+        "alpha": "the posterior probability outside the credible interval (0.05).",
+    }
+    averaged = tuple(f"p_{decision}" for decision in _DECISIONS)
+    failure = "an arm with no data, or no variation from which to estimate the SD"
+
+    def __init__(self, options: Options, scope: Scope) -> None:
+        super().__init__(options, scope)
+        self.endpoint = scope.variable(options["endpoint"])
+        self.arms = scope.two_arms(options["arms"])
+        self.tail = read_alpha(options) / 2
+        self._read_priors(options)
+        if self.binary and "sd" in options:
+            raise options["sd"].error("beta priors are for a binary endpoint, which takes no 'sd'. Remove it.")
+        self.sd = options.number("sd", None, POSITIVE) if "sd" in options else None
+        sign = 1.0 if options.choice("direction", ("higher", "lower"), "higher") == "higher" else -1.0
+        self.go = self._read_rule(options, "go", sign)
+        self.stop = self._read_rule(options, "stop", -sign) if "stop" in options else []
+        self._measures = (*_SUMMARIES, *(criterion.output for criterion in self.go + self.stop))
+        self.outputs = (*self._measures, *_DECISIONS, *self.averaged, "significant")
+        # Binary trials repeat the same few tables. An entry depends on its table alone, so threads may share these.
+        self._tables: dict[tuple[float, ...], Floats] = {}
+
+    def _read_priors(self, options: Options) -> None:
+        each = f"'prior: {{{self.arms[0]}: ..., {self.arms[1]}: ...}}'"
+        if ("prior" in options) == ("difference_prior" in options):
+            raise self.item.error(
+                f"bayesian needs one kind of analysis prior: either {each}, or for a normal endpoint one such as "
+                "'difference_prior: normal(0, 10)'."
+            )
+        if "prior" in options:
+            item = options["prior"]
+            if not isinstance(item.value, dict) or len(given := item.section(self.arms)) < 2:
+                raise item.error(f"prior needs a distribution for each of the two arms. Write {each}.")
+            items = [given[arm] for arm in self.arms]
+        else:
+            items = [options["difference_prior"]]
+        families, self.priors = zip(*(read_prior(item, options.settings) for item in items), strict=True)
+        self.binary = "beta" in families
+        if self.binary and families != ("beta", "beta"):
+            raise items[-1].error(
+                "a binary endpoint needs a beta prior for each arm, and a normal endpoint needs normal priors. "
+                f"Write {each} with one family for both."
+            )
+
+    def _read_rule(self, options: Options, rule: str, sign: float) -> list[Criterion]:
+        item = options[rule]
+        members = item.value if isinstance(item.value, tuple) else (item,)
+        if not members or not all(isinstance(member.value, dict) for member in members):
+            raise item.error(f"{rule} needs {self.keys['go']}")
+        criteria = []
+        for number, member in enumerate(members, 1):
+            stated = Options(member, _CRITERION_KEYS, options.settings)
+            margin, probability = stated.number("margin", 0.0), stated.number("probability", None, FRACTION)
+            if self.binary and abs(margin) >= 1:
+                raise stated["margin"].error(
+                    f"a margin between rates lies between -1 and 1. For {margin:g}%, write {margin / 100:g}."
+                )
+            criteria.append(Criterion(f"posterior_{rule}_{number}", sign, margin, probability))
+        return criteria
+
+    @property
+    def claim(self) -> str:
+        statistic = "rate of" if self.binary else "mean"
+        difference = f"the difference in {statistic} {self.endpoint.text}, {self.arms[0]} minus {self.arms[1]},"
+        unless = f", unless {' and '.join(map(str, self.stop))}, which is a stop" if self.stop else ""
+        return f"the posterior of {difference} gives a go: {listed(self.go)}{unless}"
+
+    def analyse(self, data: Trials) -> Outputs:
+        rows = data.rows([self.endpoint], self.arms)
+        if self.binary and np.any(rows.values[0] * (1 - rows.values[0])):
+            raise self.item.error(
+                f"beta priors need an endpoint that is 0 or 1, and {quoted(self.endpoint.text)} is not. "
+                "Draw it from bernoulli(p), define it by a comparison, or use normal priors."
+            )
+        every = np.zeros(data.count)
+        a, b = (ArmMoments(arm.n + every, arm.mean + every, arm.variance + every) for arm in arm_statistics(rows))
+        measures = self._binary(a, b) if self.binary else self._normal(a, b)
+        failed = np.isnan(measures).any(axis=0) | (a.n == 0) | (b.n == 0)
+        found = dict(zip(self._measures, np.where(failed, np.nan, measures), strict=True))
+
+        def holds(rule: list[Criterion]) -> Value:
+            """A tie, such as a probability of one half between like arms, must not be settled by rounding."""
+            met = [found[each.output] > each.probability + ACCURACY * (1 - each.probability) for each in rule]
+            return np.all(met, axis=0) if rule else np.zeros_like(failed)
+
+        stop = holds(self.stop)
+        go = holds(self.go) & ~stop
+        decisions = dict(zip(_DECISIONS, (go, ~(go | stop | failed), stop), strict=True))
+        shares = dict(zip(self.averaged, decisions.values(), strict=True))
+        return found | decisions | shares | {"significant": go, "failed": failed}
+
+    def _measure(self, posterior: Difference) -> Floats:
+        limits = [posterior.limit(self.tail, sign) for sign in (-1.0, 1.0)]
+        chances = [posterior.beyond(criterion.margin, criterion.sign) for criterion in self.go + self.stop]
+        return np.array([posterior.mean, posterior.sd, *limits, *chances])
+
+    def _normal(self, a: ArmMoments, b: ArmMoments) -> Floats:
+        shares = 1 / a.n + 1 / b.n
+        if self.sd is None:
+            variance = t_standard_error(a, b, pooled=True)[0] ** 2 / shares
+            variance = np.where(variance > 0, variance, np.nan)
+        else:
+            variance = self.sd**2
+        if len(self.priors) == 1:
+            return self._measure(NormalDifference(*update_normal(self.priors[0], a.mean - b.mean, variance * shares)))
+        arms = (
+            update_normal(prior, arm.mean, variance / arm.n) for prior, arm in zip(self.priors, (a, b), strict=True)
+        )
+        return self._measure(NormalDifference.between(*arms))
+
+    def _binary(self, a: ArmMoments, b: ArmMoments) -> Floats:
+        counts = np.nan_to_num(np.rint([a.mean * a.n, a.n, b.mean * b.n, b.n]))
+        tables = list(zip(*counts.tolist(), strict=True))
+        found = {table: self._tables[table] for table in set(tables) if table in self._tables}
+        new = list(set(tables) - found.keys())
+        size = _BLOCK_PAIRS // (self.priors[0].weight.size * self.priors[1].weight.size)
+        for block in (new[first : first + size] for first in range(0, len(new), size)):
+            columns = np.array(block).T
+            arms = update_beta(self.priors[0], *columns[:2]), update_beta(self.priors[1], *columns[2:])
+            found |= zip(block, self._measure(BetaDifference.between(*arms)).T, strict=True)
+        if len(self._tables) < _REMEMBERED_TABLES:
+            self._tables.update(found)
+        return np.array([found[table] for table in tables]).T

@@ -1,0 +1,172 @@
+"""A linear model with a random subject, for crossovers and repeated measurements, and one contrast in it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import ClassVar
+
+import numpy as np
+
+from ctsbayes.data.trials import Trials
+from ctsbayes.errors import listed, quoted
+from ctsbayes.language.distributions.families import POSITIVE
+from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Method, Outputs, Scope
+from ctsbayes.methods.endpoints import check_measured_anew, logarithm
+from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis, read_alpha
+from ctsbayes.methods.mixed.lmm_fit import fit_mixed
+from ctsbayes.methods.two_sample.equivalence import read_limits, two_one_sided
+from ctsbayes.numerics.arrays import Value
+from ctsbayes.study.items import Item
+from ctsbayes.study.options import Options, number
+
+_ARM = "arm"
+_MOST_LEVELS, _MOST_COLUMNS = 50, 150
+
+
+def _is_level(values: Value, level: float) -> Value:
+    return np.isclose(values, level, rtol=1e-9, atol=0)
+
+
+class MixedModel(Method):
+    keys: ClassVar = {
+        **ENDPOINT_KEY,
+        **TEST_KEYS,
+        "fixed": "the categorical terms: variables, arm (the sequence), and interactions written a*b.",
+        "covariates": "expressions that enter as straight lines.",
+        "contrast": "a term and two of its levels, as in {formulation: [2, 1]}: the first minus the second.",
+        "random": "intercept, for a random subject, or none (intercept).",
+        "log": "true to analyse logarithms; the estimate, margin and limits are then ratios (false).",
+        "limits": "for equivalence by two one-sided tests, in place of a test of the margin.",
+    }
+    outputs = (*TEST_OUTPUTS, "df", "singular")
+    averaged = ("singular",)
+    failure = "a contrast that is confounded with another term, too few subjects with data, or no residual variation"
+
+    def __init__(self, options: Options, scope: Scope) -> None:
+        super().__init__(options, scope)
+        self.log, self.endpoint = options.flag("log", False), scope.variable(options["endpoint"])
+        self.random = options.choice("random", ("intercept", "none"), "intercept")
+        self._read_test(options)
+        written = [member.text() for member in options["fixed"].items()] if "fixed" in options else []
+        self.terms = [tuple(name.strip() for name in text.replace(":", "*").split("*")) for text in written]
+        self._read_contrast(options["contrast"], options, scope)
+        names = dict.fromkeys([self.factor, *(name for term in self.terms for name in term)])
+        self.terms = list(dict.fromkeys([*((name,) for name in names), *self.terms]))
+        place = options["fixed"] if "fixed" in options else options["contrast"]
+        self.factors = {name: scope.variable(replace(place, key="term", value=name)) for name in names if name != _ARM}
+        self.covariates = (
+            [scope.expression(c) for c in options["covariates"].items()] if "covariates" in options else []
+        )
+
+    def _read_test(self, options: Options) -> None:
+        """A test of equivalence has no direction and no margin, and so no `hypothesis`."""
+        self.alpha = read_alpha(options)
+        self.limits: Sequence[float] = read_limits(options["limits"], options, self.log) if "limits" in options else ()
+        self.hypothesis: Hypothesis | None = None
+        self.stated: Hypothesis | None = None  # With its margin on the scale of the estimate, which may be a ratio.
+        if self.limits:
+            for key in (key for key in ("sides", "direction", "margin") if key in options):
+                raise options[key].error(
+                    f"with limits, the test is of equivalence, and has no {key}. Remove one of them."
+                )
+            return
+        self.hypothesis = self.stated = Hypothesis.read(options)
+        if self.log:
+            self.stated = replace(self.stated, margin=options.number("margin", 1.0, POSITIVE))
+            self.hypothesis = replace(self.stated, margin=np.log(self.stated.margin))
+
+    def _read_contrast(self, item: Item, options: Options, scope: Scope) -> None:
+        entries = item.entries()
+        if len(entries) != 1 or len(next(iter(entries.values())).items()) != 2:
+            raise item.error(f"contrast needs {self.keys['contrast']}")
+        ((self.factor, pair),) = entries.items()
+        self.named = [member.text() for member in pair.items()]
+        if self.factor == _ARM:
+            self.levels = [float(list(scope.arms).index(arm)) for arm in scope.two_arms(pair)]
+        else:
+            self.levels = [number(member, options.settings) for member in pair.items()]
+        if self.levels[0] == self.levels[1]:
+            raise item.error("a contrast compares two different levels. Change one.")
+
+    @property
+    def claim(self) -> str:
+        kind, joint = ("ratio of geometric mean", "over") if self.log else ("difference in mean", "minus")
+        what = f"the {kind} {self.endpoint.text}, {self.factor} {self.named[0]} {joint} {self.named[1]},"
+        if self.stated is not None:
+            return self.stated.claim(what, "mixed model")
+        level = f"{100 * (1 - 2 * self.alpha):g}%"
+        return f"the {level} interval of {what} lies within {self.limits[0]:.4g} to {self.limits[1]:.4g} (mixed model)"
+
+    def _design(self, values: Mapping[str, Value], levels: Mapping[str, Value]) -> list[Value]:
+        """Columns: each term's indicators, without the first level of each factor."""
+        return [
+            np.prod(
+                np.broadcast_arrays(*(values[name] == level for name, level in zip(term, cell, strict=True))), axis=0
+            )
+            * 1.0
+            for term in self.terms
+            for cell in product(*(levels[name][1:] for name in term))
+        ]
+
+    def _check_contrasted(self, data: Trials) -> None:
+        """A level that only missing data have is no slip in the study, so it makes a failed fit and not an error."""
+        if self.factor == _ARM:
+            return
+        column = data.columns[self.factor]
+        for wanted in self.levels:
+            if not (_is_level(column[:1], wanted).any() or _is_level(column, wanted).any()):
+                found = listed(f"{level:g}" for level in np.unique(column[~np.isnan(column)]))
+                raise self.item.error(f"{quoted(self.factor)} is never {wanted:g}. Its levels are: {found}.")
+
+    def _weights(self, values: Mapping[str, Value], levels: Mapping[str, Value], seen: Value) -> list[Value]:
+        """The difference of least-squares means, which weigh equally the levels that a trial has of other factors."""
+        shares = {}
+        for name in {name for term in self.terms if len(term) > 1 for name in term}:
+            present = np.array([np.any((values[name] == level) & seen, axis=1) for level in levels[name]])
+            shares[name] = present / np.maximum(present.sum(axis=0), 1)
+        first, second = (1.0 * _is_level(levels[self.factor], wanted) for wanted in self.levels)
+        shares[self.factor] = first - second
+        weights: list[Value] = []
+        for term in self.terms:
+            if self.factor in term:
+                weights += map(math.prod, product(*(shares[name][1:] for name in term)))
+            else:
+                weights += [0.0] * math.prod(levels[name].size - 1 for name in term)
+        return weights
+
+    def analyse(self, data: Trials) -> Outputs:
+        endpoint = logarithm(self.endpoint) if self.log else self.endpoint
+        rows = data.rows([endpoint, *self.factors.values(), *self.covariates], repeated=True)
+        no_fit: Outputs = dict.fromkeys(self.outputs, np.nan) | {"significant": False, "failed": True}
+        if not rows.subject.size:
+            return no_fit
+        check_measured_anew(data, self.endpoint, rows)
+        values = dict(zip(self.factors, rows.values[1:], strict=False)) | {_ARM: rows.arm[None] * 1.0}
+        levels = {
+            name: np.unique(v if rows.seen is None or len(v) == 1 else v[np.broadcast_to(rows.seen, v.shape)])
+            for name, v in values.items()
+        }
+        for name in self.factors:
+            if levels[name].size > _MOST_LEVELS:
+                raise self.item.error(
+                    f"{quoted(name)} has over {_MOST_LEVELS} levels. List it under covariates instead."
+                )
+        if sum(np.prod([levels[name].size - 1 for name in term]) for term in self.terms) > _MOST_COLUMNS:
+            raise self.item.error(f"these terms have over {_MOST_COLUMNS} coefficients, which is the limit. Drop one.")
+        self._check_contrasted(data)
+        if not all(_is_level(levels[self.factor], wanted).any() for wanted in self.levels):
+            return no_fit
+        centred = [v - v.mean(axis=1, keepdims=True) for v in rows.values[1 + len(self.factors) :]]
+        x = np.stack(
+            np.broadcast_arrays(np.ones((1, rows.subject.size)), *self._design(values, levels), *centred), axis=2
+        )
+        fit = fit_mixed(rows.values[0], x, rows.subject, self.random, seen=rows.seen)
+        weights = self._weights(values, levels, True if rows.seen is None else rows.seen)
+        estimate, se, df = fit.contrast(np.stack(np.broadcast_arrays(0.0, *weights, *[0.0] * len(centred)), axis=-1))
+        if self.hypothesis is not None:
+            found = self.hypothesis.wald(estimate, se, df)
+        else:
+            found = two_one_sided(estimate, se, df, list(np.log(self.limits)) if self.log else self.limits, self.alpha)
+        ratios = {name: np.exp(found[name]) for name in ("estimate", "lower", "upper") if self.log}
+        return found | ratios | {"df": df, "singular": fit.singular}

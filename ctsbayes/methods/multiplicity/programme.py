@@ -1,0 +1,51 @@
+"""A programme of independent trials of one design."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from ctsbayes.methods.base import Outputs, Scope
+from ctsbayes.methods.multiplicity.rule import Combination
+from ctsbayes.numerics.arrays import Flags
+from ctsbayes.study.options import Options
+
+
+class Programme(Combination):
+    """Independent trials of this design under one truth, perhaps only after a go from an earlier trial."""
+
+    keys: ClassVar = {
+        "of": "the analysis that each trial must pass.",
+        "trials": "the number of trials (2).",
+        "need": "how many of them must succeed (all).",
+        "gate": "an analysis that an earlier, independent trial must pass for these to be run.",
+    }
+
+    def __init__(self, options: Options, scope: Scope) -> None:
+        super().__init__(options, scope)
+        self.of, self.gate = options["of"].text(), options["gate"].text() if "gate" in options else None
+        self.parts = self._name(options["of"]) + (self._name(options["gate"]) if self.gate else ())
+        self.trials = options.whole("trials", 2, 1, 20)
+        self.need = options.whole("need", self.trials, 1, self.trials)
+        self.averaged = ("p_go", "p_success_given_go") if self.gate else ()
+        self.outputs = ("significant", "successes", *self.averaged)
+
+    @property
+    def claim(self) -> str:
+        first = f"an earlier trial passes {self.gate}, and then " if self.gate else ""
+        return f"{first}at least {self.need} of {self.trials} independent trials pass {self.of}"
+
+    def combine(self, outputs: Mapping[str, Outputs]) -> Outputs:
+        raise self.item.error("a programme spans several trials, so it cannot be applied to one data set. Remove it.")
+
+    def tally(self, passed: list[Flags], go: Flags | None) -> Outputs:
+        successes = np.sum(passed, axis=0)
+        enough = successes >= self.need
+        if go is None:
+            return {"successes": successes, "significant": enough}
+        return {
+            "successes": successes * go,
+            "significant": enough & go,
+            "p_go": go,
+            "p_success_given_go": np.where(go, enough, np.nan),
+        }

@@ -1,0 +1,225 @@
+"""Logistic and Poisson regression by Newton's method, one trial after another.
+
+Each array has a row for each trial, or one row that all trials share.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctsbayes.numerics.arrays import Floats, Ints
+from ctsbayes.numerics.jit import fast_exp, fast_log, inlined, summing_kernel
+
+CONVERGED, SEPARATED, NOT_CONVERGED, CONSTANT = range(4)
+_TOLERANCE = 1e-8  # On a step's change to the linear predictor.
+_WRONG_WAY = 1e-7  # How far a separating direction may move a row the wrong way, as a share of its largest move.
+
+
+class GlmFit(NamedTuple):
+    """The last coefficient, its standard error, and minus the log-likelihood up to a constant. NaN unless converged."""
+
+    slope: Floats
+    se: Floats
+    loss: Floats
+    status: Ints
+
+
+def _empty_fit(count: int) -> GlmFit:
+    return GlmFit(np.full(count, np.nan), np.full(count, np.nan), np.full(count, np.nan), np.full(count, NOT_CONVERGED))
+
+
+def _plain(array: Floats) -> Floats:
+    """One layout for every call, so that a kernel is compiled once."""
+    return np.require(array, np.float64, ["C", "W"])
+
+
+def fit_logistic_line(x: Floats, y: Floats, seen: Floats, with_loss: bool) -> GlmFit:
+    """Logistic regression on one predictor. Steps are not damped, so give `fit_general` what does not converge."""
+    fit = _empty_fit(max(len(x), len(y), len(seen)))
+    _logistic_lines(_plain(x), _plain(y), _plain(seen), with_loss, *fit)
+    return fit
+
+
+def fit_general(columns: list[Floats], y: Floats, seen: Floats, logistic: bool, last: Floats | None = None) -> GlmFit:
+    """Regression on an intercept and `columns`, each centred, of unit size or all zero, and zero where unseen.
+
+    If `last` is given, the last coefficient is held at it.
+    """
+    design = np.stack(np.broadcast_arrays(seen, *columns), axis=1)
+    mean = np.einsum("ij,ij->i", y, seen) / seen.sum(axis=1)
+    start = np.zeros((max(len(design), len(y)), design.shape[1]))
+    start[:, 0] = np.nan_to_num(np.log(mean / (1 - mean) if logistic else mean), posinf=0.0, neginf=0.0)
+    start[:, -1] = 0.0 if last is None else last
+    fit = _empty_fit(len(start))
+    _newton(_plain(design), _plain(y), logistic, start, design.shape[1] - (last is not None), *fit)
+    return fit
+
+
+@inlined
+def _logistic_terms(eta: float, y: float) -> tuple[float, float]:
+    """y - p and p(1 - p), without cancellation when p is near 1."""
+    odds = fast_exp(-abs(eta))
+    large = 1.0 / (1.0 + odds)
+    small = odds * large
+    return (y - 1.0 + small if eta > 0 else y - small), small * large
+
+
+@inlined
+def _logistic_loss(eta: float, y: float) -> float:
+    loss: float = fast_log(1.0 + fast_exp(-abs(eta))) + (eta if eta > 0 else 0.0) - y * eta
+    return loss
+
+
+@summing_kernel
+def _logistic_lines(
+    xs: Floats, ys: Floats, seens: Floats, with_loss: bool, slope: Floats, se: Floats, loss: Floats, status: Ints
+) -> None:
+    """Starts from the linear discriminant. The data are separated exactly when the outcomes' ranges do not overlap."""
+    rows = xs.shape[1]
+    z = np.empty(rows)
+    for trial in range(status.size):
+        x, y, seen = xs[trial % len(xs)], ys[trial % len(ys)], seens[trial % len(seens)]
+        low0, low1, high0, high1 = np.inf, np.inf, -np.inf, -np.inf
+        for i in range(rows):
+            one, zero = seen[i] * y[i] > 0, seen[i] > y[i]
+            low0, high0 = min(low0, x[i] if zero else np.inf), max(high0, x[i] if zero else -np.inf)
+            low1, high1 = min(low1, x[i] if one else np.inf), max(high1, x[i] if one else -np.inf)
+        low, high = min(low0, low1), max(high0, high1)
+        if not high - low > 1e-11 * (abs(low) + abs(high)):
+            status[trial] = CONSTANT
+            continue
+        if high0 <= low1 or high1 <= low0:
+            status[trial] = SEPARATED
+            continue
+
+        centre, scale = 0.5 * (max(low0, low1) + min(high0, high1)), 1.0 / (high - low)
+        n = events = total = squares = among_events = 0.0
+        for i in range(rows):
+            value = (x[i] - centre) * seen[i] * scale
+            z[i] = value
+            n += seen[i]
+            events += seen[i] * y[i]
+            total += value
+            squares += value * value
+            among_events += value * y[i]
+        mean0, mean1 = (total - among_events) / (n - events), among_events / events
+        variance = squares / n - (total / n) * (total / n)
+        within = (squares - events * mean1 * mean1 - (n - events) * mean0 * mean0) / n
+        b = (mean1 - mean0) / max(within, 0.7 * variance)  # The floor keeps a skewed predictor from overshooting.
+        a = fast_log(events / (n - events)) - 0.5 * b * (mean0 + mean1)
+
+        for _ in range(30):
+            g0 = g1 = h00 = h01 = h11 = 0.0
+            for i in range(rows):
+                residual, weight = _logistic_terms(a + b * z[i], y[i])
+                g0 += residual * seen[i]
+                g1 += residual * z[i]
+                h00 += weight * seen[i]
+                h01 += weight * z[i]
+                h11 += weight * z[i] * z[i]
+            information = h11 - h01 * h01 / h00
+            step_b = (g1 - g0 * h01 / h00) / information
+            step_a = (g0 - h01 * step_b) / h00
+            a, b = a + step_a, b + step_b
+            if abs(step_a) + abs(step_b) < 10 * _TOLERANCE and information > 0:
+                slope[trial], se[trial], status[trial] = b * scale, scale / np.sqrt(information), CONVERGED
+                break
+        if with_loss and status[trial] == CONVERGED:
+            total = 0.0
+            for i in range(rows):
+                total += seen[i] * _logistic_loss(a + b * z[i], y[i])
+            loss[trial] = total
+
+
+@summing_kernel
+def _newton(
+    designs: Floats,
+    ys: Floats,
+    logistic: bool,
+    starts: Floats,
+    free: int,
+    slope: Floats,
+    se: Floats,
+    loss: Floats,
+    status: Ints,
+) -> None:
+    """Fits the first `free` coefficients, halving any step that lowers the likelihood.
+
+    The data are separated when a step lowers no row's likelihood however far it is followed (Albert and Anderson
+    1984). Newton's steps tend to such a direction whenever there is one.
+    """
+    _, width, rows = designs.shape
+    eta, move, residual, weight = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows)
+    system, step = np.empty((free, free)), np.empty(free)
+    for trial in range(status.size):
+        x, y, beta = designs[trial % len(designs)], ys[trial % len(ys)], starts[trial]
+        for i in range(rows):
+            eta[i], move[i] = beta[0] * x[0, i] + beta[width - 1] * x[width - 1, i], 0.0
+        for j in range(free):
+            step[j] = 0.0
+        best, length = np.inf, 0.0
+        for _ in range(150):
+            now = 0.0
+            if logistic:
+                for i in range(rows):
+                    at = eta[i] + length * move[i]
+                    residual[i], weight[i] = _logistic_terms(at, y[i])
+                    now += x[0, i] * _logistic_loss(at, y[i])
+            else:
+                for i in range(rows):
+                    at = eta[i] + length * move[i]
+                    mean = fast_exp(at)
+                    residual[i], weight[i] = y[i] - mean, mean
+                    now += x[0, i] * (mean - y[i] * at)
+            if not now <= best + 1e-11 * (abs(best) + rows):
+                length *= 0.5
+                continue
+            best = now
+            for i in range(rows):
+                eta[i] += length * move[i]
+                move[i] = 0.0
+
+            for j in range(free):
+                beta[j] += length * step[j]
+                total = 0.0
+                for i in range(rows):
+                    total += x[j, i] * residual[i]
+                step[j] = total
+                for k in range(j, free):
+                    total = 0.0
+                    for i in range(rows):
+                        total += x[j, i] * x[k, i] * weight[i]
+                    system[j, k] = total
+                if system[j, j] == 0:  # A dropped column, whose coefficient stays at 0.
+                    system[j, j] = 1.0
+            definite = True
+            for j in range(free):  # Elimination leaves the last coefficient's information as the last pivot.
+                definite = definite and system[j, j] > 0
+                for k in range(j + 1, free):
+                    ratio = system[j, k] / system[j, j]
+                    step[k] -= ratio * step[j]
+                    for m in range(k, free):
+                        system[k, m] -= ratio * system[j, m]
+            if not definite:
+                break
+            for j in range(free - 1, -1, -1):
+                for k in range(j + 1, free):
+                    step[j] -= system[j, k] * step[k]
+                step[j] /= system[j, j]
+                change = step[j]
+                for i in range(rows):
+                    move[i] += change * x[j, i]
+
+            largest, wrong_way, reach = 0.0, 0.0, 1.0
+            for i in range(rows):
+                largest, reach = max(largest, abs(move[i])), max(reach, abs(eta[i]))
+                if_event = -move[i] if logistic else abs(move[i])
+                wrong_way = max(wrong_way, if_event if y[i] > 0 else move[i])
+            if largest < _TOLERANCE * reach:
+                slope[trial] = beta[width - 1] + (step[free - 1] if free == width else 0.0)
+                se[trial], loss[trial], status[trial] = 1.0 / np.sqrt(system[free - 1, free - 1]), now, CONVERGED
+                break
+            if wrong_way < _WRONG_WAY * largest:
+                status[trial] = SEPARATED
+                break
+            length = min(1.0, (4.0 + reach) / largest)

@@ -1,0 +1,118 @@
+"""Interim looks: a test repeated on the data so far, at the levels that a spending function allows."""
+
+import copy
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import special
+
+from ctsbayes.data.trials import Trials
+from ctsbayes.language.expressions.functions import checked, evaluate
+from ctsbayes.language.expressions.tree import Formula
+from ctsbayes.methods.base import Method, Outputs, Scope
+from ctsbayes.methods.hypothesis import Hypothesis
+from ctsbayes.methods.sequential.boundaries import CLOSEST_LOOKS, SPENDING, efficacy_bounds
+from ctsbayes.numerics.arrays import Flags, Value
+from ctsbayes.study.items import Item
+from ctsbayes.study.options import Keys, Options, number
+
+LOOK_KEYS: Keys = {
+    "looks": "the fractions of subjects, or of events, at which the trial is analysed, ending in 1.",
+    "spending": "obrien_fleming or pocock: the Lan-DeMets function that spends alpha over the looks (obrien_fleming).",
+    "futility": "when to give up at an interim look: a condition or a least z; or a list with one for each.",
+}
+MOST_LOOKS = 20
+
+
+def _fractions(options: Options) -> tuple[float, ...]:
+    item = options["looks"]
+    fractions = tuple(number(member, options.settings) for member in item.items())
+    if any(later <= earlier for earlier, later in pairwise(fractions)):
+        raise item.error("the looks are out of order. List them in increasing order, as in [0.5, 0.75, 1].")
+    if not fractions or abs(fractions[-1] - 1) > 1e-9 or fractions[0] <= 0:
+        raise item.error("looks are fractions of the trial, above 0, and the last is 1, as in [0.5, 1] for 50%.")
+    if len(fractions) > MOST_LOOKS or np.diff(fractions, prepend=0.0).min() < CLOSEST_LOOKS - 1e-9:
+        raise item.error(f"there can be {MOST_LOOKS} looks, at least {CLOSEST_LOOKS} apart. Use fewer.")
+    return fractions
+
+
+class Sequential(Method):
+    """The outputs are those of the look at which the trial stops, and the interval is that look's repeated one.
+
+    Each look tests at the nominal level of its boundary, so a t-test keeps its own degrees of freedom (Pocock 1977).
+    Futility is non-binding: the boundaries do not count on it.
+    """
+
+    def __init__(self, test: Method, options: Options, scope: Scope) -> None:
+        super().__init__(options, scope)
+        self.test, self.fractions = test, _fractions(options)
+        self.hypothesis: Hypothesis = vars(test)["hypothesis"]
+        self.arms, self.spending = getattr(test, "arms", None), options.choice("spending", SPENDING, SPENDING[0])
+        stated = self.hypothesis
+        self.bounds = efficacy_bounds(stated.tail, self.fractions, self.spending, stated.direction == "either")
+        self.tests = [copy.copy(test) for _ in self.fractions]
+        for own, bound in zip(self.tests, self.bounds, strict=True):
+            vars(own)["hypothesis"] = replace(stated, alpha=stated.sides * float(special.ndtr(-bound)))
+        self.outputs = tuple(dict.fromkeys([*test.outputs, "z", "conditional_power", "look", "n"]))
+        self.futility = self._futility(options) if "futility" in options else []
+        stops = [f"stop_efficacy_{k + 1}" for k in range(len(self.fractions))]
+        stops += [f"stop_futility_{k + 1}" for k in range(len(self.futility))]
+        self.averaged, self.expected = (*test.averaged, *stops), tuple(dict.fromkeys(["n", *test.expected]))
+        self.outputs += tuple(stops)
+        self.failure, self.warnings, self.event_time = test.failure, test.warnings, test.event_time
+        self.flags = test.flags
+
+    def _futility(self, options: Options) -> list[Formula]:
+        item, interims = options["futility"], len(self.fractions) - 1
+        rules: tuple[Item, ...] = item.value if isinstance(item.value, tuple) else (item,) * interims
+        if len(rules) != interims or not interims:
+            raise item.error(
+                f"futility has {len(rules)} rules for {interims} interim looks. Give one, or one for each."
+            )
+        return [checked(rule.formula, [*self.outputs, *options.settings], "outputs and settings") for rule in rules]
+
+    @property
+    def claim(self) -> str:
+        title = "Pocock" if self.spending == "pocock" else "O'Brien-Fleming"
+        bounds = ", ".join(f"z ≥ {z:.3f} at {part:.0%}" for part, z in zip(self.fractions, self.bounds, strict=True))
+        futile = ", before any stop for futility" * bool(self.futility)
+        return f"{self.test.claim} at one of {len(self.bounds)} looks{futile}\n{title} bounds: {bounds}"
+
+    def _progress(self, outputs: Outputs, look: int) -> Outputs:
+        """`z` is positive towards success. Conditional power is that of the last look, if the trend holds."""
+        stated, fraction = self.hypothesis, self.fractions[look]
+        z = -special.ndtri(outputs["p"] / stated.sides)
+        if stated.sides == 2 and stated.direction != "either":
+            z = z * np.sign(stated.signs[0] * (outputs["estimate"] - stated.margin))
+        chance = special.ndtr((z / np.sqrt(fraction) - self.bounds[-1]) / np.sqrt(max(1 - fraction, 1e-300)))
+        return {"z": z, "conditional_power": chance, "look": look + 1}
+
+    def _is_futile(self, rule: Formula, outputs: Outputs, data: Trials) -> Value:
+        value = evaluate(rule.tree, {**{name: v * 1.0 for name, v in outputs.items()}, **data.settings})
+        return np.abs(value) > 0 if set(rule.names) - set(data.settings) else outputs["z"] < value
+
+    def analyse(self, data: Trials) -> Outputs:
+        """A fit that fails at an interim look stops nothing."""
+        final: Outputs = {}
+        stops: Outputs = {}
+        going: Flags = np.ones(data.count, bool)
+        for look, (test, fraction) in enumerate(zip(self.tests, self.fractions, strict=True)):
+            outputs = test.analyse_at(data, fraction)
+            outputs |= self._progress(outputs, look)
+            final = {name: np.where(going, value, final.get(name, value)) for name, value in outputs.items()}
+            answered = going & ~np.asarray(outputs.get("failed", False))
+            stopped = stops[f"stop_efficacy_{look + 1}"] = answered & outputs["significant"]
+            if look < len(self.futility):
+                futile = answered & ~stopped & self._is_futile(self.futility[look], outputs, data)
+                stopped, stops[f"stop_futility_{look + 1}"] = stopped | futile, futile
+            going = going & ~stopped
+        return final | stops
+
+
+def with_looks(test: Method, options: Options, scope: Scope) -> Method:
+    if "looks" in options:
+        return Sequential(test, options, scope)
+    for key in (key for key in LOOK_KEYS if key in options):
+        raise options[key].error(f"{key} needs interim looks. Add them, as in 'looks: [0.5, 1]'.")
+    return test

@@ -1,0 +1,113 @@
+"""The log-rank test of a time to an event, with Cox's hazard ratio."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from ctsbayes.data.events import ENTRY, EventTime, as_flags, date_of_event, recruited
+from ctsbayes.data.trials import Trials
+from ctsbayes.errors import listed, quoted
+from ctsbayes.language.expressions.tree import Formula, Name, call
+from ctsbayes.methods.base import TEST_OUTPUTS, TWO_ARMS_KEY, Method, Outputs, Scope
+from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
+from ctsbayes.numerics.arrays import Value
+from ctsbayes.study.options import Options
+
+# Usual names of a column of real data, and the value in it that marks an event. CDISC's CNSR is 0 for one.
+_USUAL_FLAGS = {"event": 1, "cnsr": 0, "censored": 0}
+
+
+class LogRank(Method):
+    """Against a `margin`, the test is Cox's score test at that log hazard ratio. The interval is Wald's."""
+
+    keys: ClassVar = {
+        "endpoint": "the variable that holds the time from a subject's entry to the event.",
+        **TWO_ARMS_KEY,
+        "event": "an expression that is 1 if that time ends in an event, and 0 if it is censored.",
+        **TEST_KEYS,
+    }
+    outputs = (*TEST_OUTPUTS, "hazard_ratio", "separated", "events", "too_few_events", "n", "duration")
+    averaged = ("separated", "too_few_events")
+    expected = ("n", "events", "duration")
+    failure = "no event happened while both arms had subjects at risk"
+    takes_looks = True
+
+    def __init__(self, options: Options, scope: Scope) -> None:
+        super().__init__(options, scope)
+        self.hypothesis, self.arms = Hypothesis.read(options), scope.two_arms(options["arms"])
+        event = scope.expression(options["event"]) if "event" in options else None
+        self.event_time = endpoint = EventTime(scope.variable(options["endpoint"]), event)
+        self.endpoint = endpoint.time
+        self.time, self.event = self._column(endpoint.followed), self._column(endpoint.flag)
+        own = {endpoint.followed, endpoint.flag, ENTRY}
+        if scope.real:
+            if not {endpoint.followed, endpoint.flag} <= set(scope.variables):
+                self.time, self.event = endpoint.time, event or self._usual_flag(scope)
+            named = (*self.time.names, *self.event.names, ENTRY)
+            scope.used.update(dict.fromkeys(name for name in named if name in scope.variables))
+        elif taken := sorted(own & set(scope.variables)):
+            raise self.item.error(f"{quoted(taken[0])} names a column that log_rank adds. Rename your own.")
+        if list(self.event.names) == [self.event.text]:  # One column, read as it stands.
+            self.flags = {self.event.text: int(isinstance(self.event.tree, Name))}
+        if "direction" not in options:
+            self.warnings += (
+                f"{quoted(self.item.key)} succeeds if the hazard is higher in {quoted(self.arms[0])}, which is the "
+                "default. If the event is a bad one, write 'direction: lower'. If not, write 'direction: higher'.",
+            )
+        if abs(margin := self.hypothesis.margin) >= 0.7:
+            self.warnings += (
+                f"The margin of {quoted(self.item.key)} is a log hazard ratio, so {margin:g} means a ratio of "
+                f"{np.exp(min(margin, 700)):.3g}. For a ratio of 1.3, write log(1.3).",
+            )
+
+    def _column(self, name: str) -> Formula:
+        return Formula(Name(name), name, self.item.at)
+
+    def _usual_flag(self, scope: Scope) -> Formula:
+        found = [name for name in scope.variables if name.casefold() in _USUAL_FLAGS]
+        if len(found) != 1:
+            raise self.item.error(
+                f"it is not clear which times are censored{', given ' + listed(found) if found else ''}. Say which "
+                "are events, as in 'event: status == 1', or write 'event: 1' if all are."
+            )
+        column = self._column(found[0])
+        return column if _USUAL_FLAGS[found[0].casefold()] else Formula(call("==", column.tree, 0), found[0], column.at)
+
+    @property
+    def claim(self) -> str:
+        estimate = f"the log hazard ratio of {self.endpoint.text}, {self.arms[0]} against {self.arms[1]},"
+        return self.hypothesis.claim(estimate, "log-rank test")
+
+    def analyse(self, data: Trials) -> Outputs:
+        return self.analyse_at(data, 1.0)
+
+    def analyse_at(self, data: Trials, fraction: float) -> Outputs:
+        """On the day when this fraction of the two arms' final events has happened."""
+        from ctsbayes.methods.survival.cox import two_group_fit
+
+        if fraction < 1 and ENTRY not in data.columns:
+            raise self.item.error(f"looks need each subject's time of entry. Add a column '{ENTRY}', or remove them.")
+        rows = data.rows([self.time, self.event, *[self._column(ENTRY)] * (fraction < 1)], self.arms)
+        time, seen = rows.values[0], np.True_ if rows.seen is None else rows.seen
+        if time.min(initial=0.0) < 0:
+            raise self.item.error(f"{quoted(self.time.text)} is negative for some subjects. Correct those times.")
+        event, date = as_flags(self.event, rows.values[1]) & seen, data.date
+        if fraction < 1:
+            time, event, entry = np.broadcast_arrays(time, event, rows.values[2])
+            wanted = np.ceil(fraction * event.sum(axis=1) - 1e-9).astype(int)
+            date = np.minimum(date_of_event(entry + time, event, wanted), np.inf if date is None else date)
+            over = entry + time <= date[:, None]
+            time, event, seen = (
+                np.where(over, time, date[:, None] - entry),
+                event & over,
+                seen & (entry <= date[:, None]),
+            )
+        estimate, se, score, separated = two_group_fit(time, event, seen, rows.arm == 0, self.hypothesis.margin)
+        outputs = self.hypothesis.wald(estimate, se) | self.hypothesis.decide(score) | {"failed": ~np.isfinite(score)}
+        outputs |= {"hazard_ratio": np.exp(estimate), "separated": separated > 0, "events": event.sum(axis=1)}
+        return outputs | self._conduct(data, date)
+
+    def _conduct(self, data: Trials, date: Value) -> Outputs:
+        if date is None:
+            return {"n": data.arm.size}
+        return {"duration": date, "n": recruited(data, date), "too_few_events": data.too_few_events}

@@ -1,0 +1,1 @@
+"""Compilation, code generation and random streams."""

@@ -1,0 +1,1 @@
+"""Power from a formula, with the endpoint's moments integrated over subjects."""

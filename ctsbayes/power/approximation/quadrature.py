@@ -1,0 +1,112 @@
+"""The mean and variance of an integrand for each draw, refined until two rules agree."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ctsbayes.numerics.arrays import Floats, Ints, Value
+from ctsbayes.power.approximation.quadrature_rules import QuadratureRule, ladder
+
+_CHUNK = 32_768  # Values at a time, so that the work stays in the processor's cache.
+_UNREACHABLE = 1e-9  # No trial meets a subject this rare, so a NaN there does not reach an endpoint.
+_REMEMBERED_BYTES = 200_000_000
+
+
+class Integrable(Protocol):
+    smooth: bool
+    shape: tuple[int, ...]
+    size: int
+
+    @property
+    def dimensions(self) -> Sequence[object]: ...
+
+    def __call__(self, scores: Sequence[Floats], rows: Ints) -> Value: ...
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Refinement stops when the mean moves by under `tolerance` SDs, or before a rule of over `most_nodes`."""
+
+    tolerance: float
+    most_nodes: int
+    compiled: bool = False
+
+
+def _weighted(values: Floats, weights: Floats) -> Floats:
+    mean = weights @ values
+    deviation = values - mean
+    deviation *= deviation
+    return np.array([mean, weights @ deviation])
+
+
+def _apply_rule(integrand: Integrable, rule: QuadratureRule, rows: Ints) -> Floats:
+    found = np.empty((2, rows.size))
+    step = max(64, _CHUNK // rule.weights.size)
+    for start in range(0, rows.size, step):
+        some = rows[start : start + step]
+        values = np.broadcast_to(integrand(rule.scores, some), (*rule.shape, some.size)).reshape(-1, some.size)
+        moments = _weighted(values, rule.weights)
+        if not np.isfinite(moments).all():
+            missing = np.isnan(values)
+            moments = _weighted(np.where(missing, 0.0, np.clip(values, -1e150, 1e150)), rule.weights)
+            moments[:, rule.weights @ missing > _UNREACHABLE] = np.nan
+        found[:, start : start + step] = moments
+    return found
+
+
+def integrate(
+    integrand: Integrable, effort: Effort, fused: Callable[[QuadratureRule, Ints], Floats] | None = None
+) -> Floats:
+    """Shaped (2, 2, *draws): the best and second-best rule, by mean and variance. Their gap estimates the error."""
+
+    def apply(rule: QuadratureRule, rows: Ints) -> Floats:
+        if fused is None:
+            return _apply_rule(integrand, rule, rows)
+        moments = fused(rule, rows)
+        if (awkward := ~np.isfinite(moments).all(axis=0)).any():
+            moments[:, awkward] = _apply_rule(integrand, rule, rows[awkward])
+        return moments
+
+    rules = ladder(len(integrand.dimensions), integrand.smooth, effort.most_nodes)
+    rows = np.arange(integrand.size)
+    found = np.empty((2, 2, rows.size))
+    found[0] = apply(next(rules), rows)
+    for rule in rules:
+        old, new = found[0][:, rows], apply(rule, rows)
+        found[1][:, rows], found[0][:, rows] = old, new
+        sd, old_sd = np.sqrt(new[1]), np.sqrt(old[1])
+        allowed = effort.tolerance * sd + 1e-13 * np.abs(new[0])
+        rows = rows[(np.abs(new[0] - old[0]) > allowed) | (np.abs(sd - old_sd) > 4 * allowed)]
+        if not rows.size:
+            break
+    return found.reshape(2, 2, *integrand.shape)
+
+
+class Memory:
+    """Recent integrals by fingerprint. Arms, sweep points and factorial cells often need the very same ones."""
+
+    def __init__(self) -> None:
+        self._held: OrderedDict[object, Floats] = OrderedDict()
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+    def get(self, key: object) -> Floats | None:
+        with self._lock:
+            if key in self._held:
+                self._held.move_to_end(key)
+            return self._held.get(key)
+
+    def put(self, key: object, value: Floats) -> None:
+        with self._lock:
+            if key not in self._held:
+                self._held[key] = value
+                self._bytes += value.nbytes + 500
+            while self._bytes > _REMEMBERED_BYTES:
+                self._bytes -= self._held.popitem(last=False)[1].nbytes + 500
+
+
+MEMORY = Memory()

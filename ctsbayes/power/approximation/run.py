@@ -1,0 +1,99 @@
+"""Power from a formula, with the endpoint's moments integrated over subjects."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.language.expressions.functions import evaluate, has_nan
+from ctsbayes.language.expressions.tree import Name, Node
+from ctsbayes.language.model.statements import Assignment
+from ctsbayes.methods.base import ArmMoments, PowerFormula
+from ctsbayes.numerics.arrays import Value, Values
+from ctsbayes.power.analysis import Analysis
+from ctsbayes.power.approximation.endpoint_moments import endpoint_moments
+from ctsbayes.power.approximation.log_moments import Moments, aligned
+from ctsbayes.power.approximation.moments import MomentFinder
+from ctsbayes.power.approximation.quadrature import Effort
+from ctsbayes.power.plan import Plan
+from ctsbayes.trial.arm.arm_model import DROPOUT
+from ctsbayes.trial.subjects import outside_values
+
+
+class QuadratureTolerance(NamedTuple):
+    """How hard to integrate: the shift in a test statistic at which refinement stops, and the largest rule."""
+
+    statistic: float
+    most_nodes: int
+    compiled: bool = False
+
+
+# The shift is that between the last two rules, so the rule that is kept is usually far closer.
+ONE_TRUTH = QuadratureTolerance(1e-5, 40_000)
+EACH_DRAW = QuadratureTolerance(0.01, 2_100)
+MANY_CELLS = QuadratureTolerance(0.1, 600, compiled=True)
+
+
+def moment_finder(plan: Plan, tolerance: QuadratureTolerance, second_best: bool = False) -> MomentFinder:
+    # A mean that is off by e SDs moves the statistic by about e * sqrt(n). Rounding lets nearby sizes share integrals.
+    root_n = 4.0 ** np.ceil(np.log(max(plan.sizes.values())) / np.log(16))
+    return MomentFinder(Effort(tolerance.statistic / root_n, tolerance.most_nodes, tolerance.compiled), second_best)
+
+
+def _completers(plan: Plan, arm: str, formula: PowerFormula, values: Values, finder: MomentFinder) -> Value:
+    """The expected number of subjects who give data."""
+    arm_model, n = plan.arm_models[arm], plan.sizes[arm]
+    if DROPOUT not in arm_model.variables:
+        return n
+    return np.maximum(n * (1 - endpoint_moments(arm_model, Name(DROPOUT), values, finder).mean), formula.least_n)
+
+
+def _predictor(plan: Plan, arm: str, formula: PowerFormula, values: Values) -> float:
+    """The value that all the arm's subjects share at every draw."""
+    if (predictor := formula.predictor) is None:
+        return 0.0
+    arm_model = plan.arm_models[arm]
+    known = dict(outside_values(arm_model, values))
+    for step in arm_model.needed_for(predictor.names):
+        if not isinstance(step, Assignment) or any(name not in known for name in step.uses):
+            break
+        known[step.name] = evaluate(step.tree, known)
+    else:
+        found = np.unique(evaluate(predictor.tree, known))
+        if found.size == 1 and np.isfinite(found[0]):
+            return float(found[0])
+    raise StudyError(
+        f"the predictor {quoted(predictor.text)} must be one finite number that the design fixes for the arm "
+        f"{quoted(arm)}. Use the arm's dose, or the method dose_response for an exposure.",
+        predictor.at,
+    )
+
+
+def approximate(plan: Plan, analyses: Sequence[Analysis], values: Values, finder: MomentFinder) -> dict[str, Value]:
+    """Each analysis's power, broadcast over the arrays in `values`, which holds the settings and parameters."""
+    known: dict[tuple[str, Node], Moments] = {}
+    powers = {}
+    for analysis in analyses:
+        formula = analysis.method
+        assert isinstance(formula, PowerFormula)
+        for arm in formula.arms:
+            if (arm, formula.measure) not in known:
+                known[arm, formula.measure] = endpoint_moments(plan.arm_models[arm], formula.measure, values, finder)
+        with np.errstate(all="ignore"):
+            moments = aligned([known[arm, formula.measure] for arm in formula.arms])
+            arms = [
+                ArmMoments(
+                    _completers(plan, a, formula, values, finder),
+                    m.mean,
+                    m.variance,
+                    _predictor(plan, a, formula, values),
+                )
+                for a, m in zip(formula.arms, moments, strict=True)
+            ]
+            power = formula.power(arms, np.exp(np.minimum(-moments[0].shift, 340.0)))
+        if has_nan(power):
+            problem = f"the power of {quoted(analysis.name)} cannot be computed at some draws. Narrow the priors."
+            raise analysis.method.item.error(problem)
+        powers[analysis.name] = power
+    return powers

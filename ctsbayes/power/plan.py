@@ -1,0 +1,164 @@
+"""One point of a study, checked and ready to compute."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ctsbayes import limits
+from ctsbayes.data.events import EventTime
+from ctsbayes.errors import quoted
+from ctsbayes.methods.base import PowerFormula, Scope
+from ctsbayes.numerics.arrays import Value
+from ctsbayes.numerics.random_streams import generator
+from ctsbayes.power.analysis import Analysis, read_analyses
+from ctsbayes.power.budget import Budget
+from ctsbayes.priors.joint import Priors, read_priors
+from ctsbayes.priors.qmc import uniforms
+from ctsbayes.study.grid import Point
+from ctsbayes.study.options import whole
+from ctsbayes.trial.arm.arm_model import ArmModel
+from ctsbayes.trial.arm.build import read_arm_models
+from ctsbayes.trial.follow_up import FollowUp
+from ctsbayes.trial.virtual import VirtualTrial
+
+
+class Plan:
+    """`coordinates` lists the uncertain parameters of every scenario, so that all points share random numbers."""
+
+    def __init__(
+        self,
+        point: Point,
+        coordinates: Sequence[str],
+        method: str | None = None,
+        sizes: Mapping[str, int] | None = None,
+    ) -> None:
+        self.point, self.coordinates = point, tuple(coordinates)
+        self.settings, self.compute = point.settings, point.compute
+        self.method = method or self.compute.method
+        self.priors: Priors = read_priors(point.scenario)
+        self.arm_models: dict[str, ArmModel] = {p.arm.name: p for p in read_arm_models(point.scenario)}
+        self.sizes = dict(sizes or {}) or {
+            name: whole(p.arm.n, self.settings, 1, limits.ARM_SIZE) for name, p in self.arm_models.items()
+        }
+        self.trial = VirtualTrial(self.arm_models, self.sizes, self.settings)
+        self.estimates = self.priors.estimates(self.settings)
+        section = point.scenario.sections["analyses"]
+        if section.entries() and not self.arm_models:
+            raise section.error("analyses need a trial to analyse. Add 'design', with its 'arms'.")
+        for entries in (analysis.entries() for analysis in section.entries().values()):
+            for key in entries.keys() & {"endpoint", "predictor", "covariates", "where"}:
+                self.trial.check_sampled(entries[key])
+        scope = Scope(tuple(self.arm_models), self.trial.sampled, self.settings)
+        self.analyses = read_analyses(section, self.settings, scope, self.priors.names)
+        for analysis in self.analyses:
+            self._check_arms(analysis)
+        self._follow_events()
+        self.simulated = [analysis for analysis in self.analyses if self._simulates(analysis)]
+        self.approximated = [analysis for analysis in self.analyses if analysis not in self.simulated]
+        if self.simulated:
+            self.check_simulable()
+
+    def _follow_events(self) -> None:
+        endpoints: dict[str, EventTime] = {}
+        for analysis in self.analyses:
+            if (own := analysis.method.event_time) is not None:
+                first = endpoints.setdefault(own.time.text, own)
+                if (first.event and first.event.tree) != (own.event and own.event.tree):
+                    raise analysis.method.item.error(
+                        f"two analyses of {quoted(own.time.text)} differ in 'event'. Give each its own endpoint."
+                    )
+        calendar, subjects = self.point.scenario.design.calendar, sum(self.sizes.values())
+        follow_up = FollowUp.read(calendar, tuple(endpoints.values()), self.settings, subjects)
+        self.trial = replace(self.trial, follow_up=follow_up)
+        self.trial.check_dropout()
+
+    def _check_arms(self, analysis: Analysis) -> None:
+        method = analysis.method
+        for name in getattr(method, "arms", None) or self.arm_models:
+            arm_model = self.arm_models[name]
+            if isinstance(method, PowerFormula) and self.sizes[name] < method.least_n:
+                problem = f"{analysis.method_name} needs at least {method.least_n} subjects in the arm {quoted(name)}."
+                raise arm_model.arm.n.error(f"{problem} Raise n.")
+            missing = [
+                used
+                for used in analysis.variables
+                if used not in arm_model.variables and used not in arm_model.arm.inputs
+            ]
+            if missing and not method.open_outputs:
+                problem = f"the arm {quoted(name)} gives no {quoted(missing[0])}, which {quoted(analysis.name)} needs."
+                raise arm_model.arm.item.error(f"{problem} Add it.")
+
+    def _simulates(self, analysis: Analysis) -> bool:
+        arm_models, calendar = self.arm_models.values(), self.point.scenario.design.calendar
+        staggered = "recruitment that the analysis may cut short" * ("accrual" in calendar)
+        why_no_formula = (
+            analysis.needs_simulation
+            or staggered
+            or next(filter(None, (p.why_no_formula(analysis.variables) for p in arm_models)), "")
+        )
+        if self.method == "approximation" and why_no_formula:
+            raise analysis.method.item.error(
+                f"{quoted(analysis.name)} cannot be approximated, because {why_no_formula} needs simulation. "
+                "Set compute.method to auto or simulation."
+            )
+        awkward = any(arm_model.prefers_simulation(analysis.variables) for arm_model in arm_models)
+        return self.method == "simulation" or bool(why_no_formula) or (self.method == "auto" and awkward)
+
+    def check_simulable(self) -> None:
+        for name, n in self.sizes.items():
+            if n > limits.SIMULATED_SUBJECTS:
+                problem = f"n is {n:,}, and the limit for a simulated arm is {limits.SIMULATED_SUBJECTS:,}. Lower it."
+                raise self.arm_models[name].arm.n.error(problem)
+        if (size := self.trial.values_per_trial) > limits.TRIAL_ROWS:
+            raise self.point.scenario.sections["design"].error(
+                f"one trial has {size:,} rows of data, and the limit is {limits.TRIAL_ROWS:,}. Make it smaller."
+            )
+
+    def with_settings(self, changes: Mapping[str, float], method: str | None = None) -> "Plan":
+        return Plan(self.point.with_settings(changes), self.coordinates, method)
+
+    @cached_property
+    def uncertain(self) -> tuple[str, ...]:
+        """The parameters that vary between draws. A prior with an SD of 0 does not."""
+        if not self.priors.coordinates:
+            return ()
+        levels = np.concatenate([[1e-3, 1 - 1e-3], (np.arange(30) + 0.5) / 30])
+        probe = {name: generator(0, "probe", name).permutation(levels) for name in self.priors.coordinates}
+        drawn = self.priors.draw(self.settings, probe)
+        return tuple(name for name, value in drawn.items() if np.min(value) != np.max(value))
+
+    @property
+    def budget(self) -> Budget:
+        return Budget(
+            self.compute,
+            self.point.growth,
+            simulated=bool(self.simulated),
+            uncertain=bool(self.uncertain),
+            has_priors=bool(self.coordinates),
+        )
+
+    @property
+    def n_draws(self) -> int:
+        return self.budget.n_draws
+
+    @property
+    def replicates(self) -> int:
+        return self.budget.replicates
+
+    def draw(self) -> dict[str, Value]:
+        """Each parameter's draws, or its one value."""
+        if not self.uncertain:
+            return self.estimates
+        return self.priors.draw(self.settings, uniforms(self.coordinates, self.n_draws, self.compute.seed))
+
+
+def make_plans(points: Sequence[Point]) -> list[Plan]:
+    scenarios = dict.fromkeys(point.scenario for point in points)
+    coordinates = sorted({name for scenario in scenarios for name in read_priors(scenario).coordinates})
+    plans = []
+    for point in points:
+        with point.named_in_errors():
+            plans.append(Plan(point, coordinates))
+    return plans

@@ -1,0 +1,28 @@
+"""What a fit or a table of draws says about its parameters, whatever program wrote it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ctsbayes.numerics.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Either `draws`, shaped (draw, name), or a `covariance` of the estimates on their natural scale.
+
+    A fixed parameter has zero variance. A column of draws may hold NaN, which is an error only if it is asked for.
+    """
+
+    format: str  # In words, as in "NONMEM estimates with their covariance".
+    names: tuple[str, ...]
+    estimates: Floats
+    draws: Floats | None = None
+    covariance: Floats | None = None
+    files: tuple[Path, ...] = ()  # Every file that was read, for checksums.
+    aliases: Mapping[str, str] = field(default_factory=dict)  # Other spellings, such as THETA(1) or beta[1].
+    positive: frozenset[str] = frozenset()  # Variances, SDs and log-normal parameters.
+    covariances: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # Off-diagonal elements' two variances.
+    correlations: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # Correlations' two variables.
+    notes: tuple[str, ...] = ()  # What was read and what was left out, as sentences.
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,116 @@
+"""All the priors of a study together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.language.distributions.spec import DISTRIBUTIONS
+from ctsbayes.language.expressions.functions import ALL, check_names, has_nan
+from ctsbayes.language.expressions.hints import call_hint
+from ctsbayes.language.expressions.tree import Call, Formula, Name, Number
+from ctsbayes.language.model.order import in_order, needed_for
+from ctsbayes.numerics.arrays import Value, Values
+from ctsbayes.priors import hyperpriors
+from ctsbayes.priors.base import Prior
+from ctsbayes.priors.elicited import Elicited
+from ctsbayes.priors.evidence import Evidence
+from ctsbayes.priors.from_file import FromFile
+from ctsbayes.study.items import Item
+from ctsbayes.study.scenario import Scenario
+
+KINDS: dict[str, Callable[[tuple[str, ...], Formula], Prior]] = {
+    **dict.fromkeys(DISTRIBUTIONS, hyperpriors.Univariate),
+    "estimated_sd": hyperpriors.EstimatedSd,
+    "normal_inverse_gamma": hyperpriors.NormalInverseGamma,
+    "multivariate_normal": hyperpriors.MultivariateNormal,
+    "elicited": Elicited,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    lines: tuple[Prior, ...]  # Each after those it uses.
+    names: tuple[str, ...]  # As written.
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """The names that need a uniform number."""
+        return tuple(name for prior in self.lines if prior.random for name in prior.names)
+
+    @property
+    def blocks(self) -> list[tuple[str, ...]]:
+        """Independent groups of random parameters. A line is grouped with any random line that its prior uses."""
+        groups: list[set[str]] = []
+        for prior in self.lines:
+            if prior.random:
+                linked = {n for line in needed_for(prior.names, self.lines) if line.random for n in line.names}
+                groups = [g for g in groups if not g & linked] + [linked.union(*(g for g in groups if g & linked))]
+        blocks = [tuple(name for name in self.names if name in group) for group in groups]
+        return sorted(blocks, key=lambda block: self.names.index(block[0]))
+
+    def _compute(self, settings: Values, step: Callable[[Prior, Values], Sequence[Value]]) -> dict[str, Value]:
+        values = dict(settings)
+        for prior in self.lines:
+            with np.errstate(all="ignore"):
+                found = step(prior, values)
+            for name, value in zip(prior.names, found, strict=True):
+                if has_nan(value):
+                    raise StudyError(
+                        f"the parameter {quoted(name)} is not a number (NaN) in {100 * np.isnan(value).mean():.2g}% of "
+                        "draws. Look for a log or root of a negative value, and use truncated(...) on its prior.",
+                        prior.at,
+                    )
+                values[name] = np.asarray(value, np.float64)
+        return {name: values[name] for name in self.names}
+
+    def draw(self, settings: Values, uniforms: Values) -> dict[str, Value]:
+        """The truths that these uniform numbers stand for. A parameter that does not vary stays a scalar."""
+        return self._compute(
+            settings, lambda prior, values: prior.draw([uniforms[n] for n in prior.names if prior.random], values)
+        )
+
+    def estimates(self, settings: Values) -> dict[str, Value]:
+        return self._compute(settings, lambda prior, values: prior.estimate(values))
+
+
+def _check_not_split(lines: Sequence[Prior]) -> None:
+    first: dict[object, FromFile] = {}
+    for prior in (line for line in lines if isinstance(line, FromFile)):
+        earlier = first.setdefault(prior.checksums or prior.evidence, prior)
+        if earlier is not prior and (earlier.step == prior.step or earlier.evidence.notes == prior.evidence.notes):
+            raise StudyError(
+                f"{quoted(prior.source)} is also read for {quoted(', '.join(earlier.names))} ({earlier.at}). "
+                "Two lines are drawn independently, which loses the fit's correlations. Put the names on one line: "
+                f"'{', '.join([*earlier.names, *prior.names])[:80]}: from_file(...)'.",
+                prior.at,
+            )
+
+
+def _read_line(line: Item, folder: Path) -> Prior:
+    if isinstance(line.value, Evidence):
+        return FromFile(line.names(), Formula(Number(0.0), line.value.format, line.at), folder, line.value)
+    names, formula = line.names(), line.formula
+    tree = formula.tree
+    if isinstance(tree, Call) and tree.function == "from_file":
+        return FromFile(names, formula, folder)
+    if not isinstance(tree, Call) or tree.function in ALL:
+        return hyperpriors.Computed(names, formula)
+    if tree.function not in KINDS:
+        hint = call_hint(tree.function, [*KINDS, "from_file", *ALL])
+        raise line.error(f"{quoted(tree.function)} is not a distribution or a function. {hint}")
+    return KINDS[tree.function](names, formula)
+
+
+@lru_cache(maxsize=64)
+def read_priors(scenario: Scenario) -> Priors:
+    lines = [_read_line(line, scenario.folder) for line in scenario.parameters]
+    _check_not_split(lines)
+    known = [*scenario.settings.names, *scenario.parameter_names]
+    for prior in lines:
+        for name in prior.uses:
+            check_names(Name(name), prior.at, known, "settings and parameters")
+    return Priors(in_order(lines), scenario.parameter_names)

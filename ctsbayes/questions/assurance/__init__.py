@@ -1,0 +1,1 @@
+"""How likely the trial is to succeed."""

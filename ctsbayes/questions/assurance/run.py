@@ -1,0 +1,108 @@
+"""The main answer at one point: the distribution of each analysis's power."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.execution.workers import Workers
+from ctsbayes.numerics.arrays import Values
+from ctsbayes.power.analysis import Analysis
+from ctsbayes.power.engine import approximated_power, power_at
+from ctsbayes.power.plan import Plan
+from ctsbayes.power.result import some_draws
+from ctsbayes.power.simulation.run import Job, noise_of, simulate
+from ctsbayes.power.simulation.totals import ArmTotals, arm_totals
+from ctsbayes.questions.assurance.deconvolution import LEAST_REPLICATES
+from ctsbayes.questions.assurance.summary import parameter_rows, power_shares, summary_row
+from ctsbayes.questions.base import PowerAtPoint
+from ctsbayes.questions.operating_characteristics.dose_finding import record_dose_finding
+from ctsbayes.results.findings import Findings
+from ctsbayes.results.result import Row
+from ctsbayes.trial.virtual import VirtualTrial
+
+_NOTABLE_ERROR = 0.002  # In power. Below this, an integration error cannot change a printed percentage by much.
+_NOTABLE_FAILURES = 0.05
+
+
+def predict_power(plan: Plan, workers: Workers, detailed: bool = False) -> PowerAtPoint:
+    draws = plan.draw()
+    powers = approximated_power(plan, draws, plan.n_draws, workers)
+    arms: ArmTotals = {}
+    if plan.simulated:
+        simulated, arms = simulate(
+            Job(plan, plan.simulated, plan.n_draws, plan.replicates, detailed=detailed), draws, workers
+        )
+        powers |= simulated
+    at_estimates = powers
+    if plan.uncertain:
+        at_estimates = power_at(plan, plan.estimates, 1, workers, plan.budget.trials_at_estimates, "estimates")
+    target = plan.compute.target_power
+    rows = {a.name: summary_row(a, powers[a.name], at_estimates[a.name], target) for a in plan.analyses}
+    return PowerAtPoint(draws, {name: powers[name] for name in rows}, rows, arms)
+
+
+def _sampled_arms(plan: Plan, draws: Values) -> ArmTotals:
+    """Where no trial was simulated, a few subjects at each draw describe the arms."""
+    count = min(plan.n_draws, 4096)
+    single = VirtualTrial(plan.arm_models, dict.fromkeys(plan.sizes, 1), plan.settings)
+    each = max(1, 32_768 * len(plan.sizes) // (count * single.weight))
+    trial = VirtualTrial(plan.arm_models, dict.fromkeys(plan.sizes, each), plan.settings)
+    noise = noise_of(Job(plan, (), count, 1, "arms", plain=True), np.arange(count))
+    try:
+        return arm_totals(trial.run(some_draws(draws, slice(count)), count, noise, (), trial.per_subject))
+    except StudyError:  # A variable that no analysis uses is at fault, so the answer itself stands.
+        return {}
+
+
+def _warnings(plan: Plan, analysis: Analysis, row: Row) -> Iterator[tuple[str, str]]:
+    """Each message, with the figure that goes with it."""
+    name = quoted(analysis.name)
+    if row.get("integration_error", 0) > max(_NOTABLE_ERROR, row["assurance_se"]):
+        yield (
+            f"The integration over subjects did not settle for {name}: power may be off by about the "
+            "integration_error in summary.csv. The endpoint may have a jump, or a very long tail.",
+            f"{row['integration_error']:.1%}",
+        )
+    if row["failed"] > _NOTABLE_FAILURES:
+        message = f"In over 5% of trials the analysis {name} failed, which counts as no success"
+        yield f"{message}. Causes: {analysis.method.failure}.", f"{row['failed']:.0%} failed"
+    if row.get("too_few_events", 0) > _NOTABLE_FAILURES:
+        yield (
+            "In over 5% of trials the count of events was never reached, and the analysis came when nothing more "
+            "could happen. Lower design.events, or raise n.",
+            f"{row['too_few_events']:.0%} of trials",
+        )
+    if plan.uncertain and 0 < row.get("replicates", 0) < LEAST_REPLICATES:
+        yield (
+            f"With under {LEAST_REPLICATES} replicates a draw, the range of power cannot be told from simulation "
+            "noise, so it is left empty. Assurance is still right. Raise compute.replicates to 8 or more.",
+            "",
+        )
+
+
+def check_not_all_failed(plan: Plan, at_point: PowerAtPoint) -> None:
+    for analysis in (analysis for analysis in plan.analyses if at_point.rows[analysis.name]["failed"] == 1):
+        raise analysis.method.item.error(
+            f"the analysis {quoted(analysis.name)} failed in every simulated trial. Possible causes: "
+            f"{analysis.method.failure}. Look at a trial with 'ctsbayes simulate', and change the design or method."
+        )
+
+
+def record_assurance(plan: Plan, index: int, at_point: PowerAtPoint, findings: Findings) -> None:
+    point = plan.point
+    for analysis in plan.analyses:
+        name, row, powers = analysis.name, at_point.rows[analysis.name], at_point.powers[analysis.name]
+        findings.add("summary", point.labels, row)
+        shares = {f"bin{i}": share for i, share in enumerate(power_shares(powers))}
+        findings.detail("power", index, {"analysis": name, **shares})
+        record_dose_finding(plan, index, analysis, at_point, findings)
+        for message, figure in _warnings(plan, analysis, row):
+            findings.warn(message, " at ".join(filter(None, [figure, str(point)])) if figure else "")
+    for row in parameter_rows(plan, at_point.draws):
+        findings.add("parameters", point.labels, row)
+    arms = at_point.arms if plan.simulated else _sampled_arms(plan, at_point.draws)
+    for (arm, variable), (count, mean, squares) in arms.items():
+        findings.add(
+            "arms", point.labels, {"arm": arm, "variable": variable, "mean": mean, "sd": np.sqrt(squares / count)}
+        )

@@ -1,0 +1,1 @@
+"""How a design behaves at truths that are taken as given."""

@@ -1,0 +1,128 @@
+"""The true effect behind each analysis, at each draw."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctsbayes.errors import StudyError
+from ctsbayes.language.expressions.functions import evaluate
+from ctsbayes.language.expressions.tree import Name
+from ctsbayes.language.model.order import in_order
+from ctsbayes.language.model.statements import Assignment, Random
+from ctsbayes.methods.hypothesis import Hypothesis
+from ctsbayes.methods.multiplicity.programme import Programme
+from ctsbayes.methods.multiplicity.rule import Combination
+from ctsbayes.numerics.arrays import Flags, Floats, Ints, Values
+from ctsbayes.power.analysis import Analysis
+from ctsbayes.power.approximation.endpoint_moments import endpoint_moments
+from ctsbayes.power.approximation.run import EACH_DRAW, moment_finder
+from ctsbayes.power.plan import Plan
+from ctsbayes.power.result import some_draws
+from ctsbayes.questions.base import PowerAtPoint
+
+_COMPARE_MEANS = ("z_test", "t_test", "proportions", "bayesian")
+_CHUNK = 4096
+_ATOM = 0.02  # A value that this share of the draws take is a point mass.
+
+
+@dataclass(frozen=True)
+class Effect:
+    name: str
+    source: str  # truth, means or parameter.
+    values: Floats
+    alternative: Flags | None = None  # Where the test's alternative hypothesis is true.
+    claim: str = ""  # That alternative, as in 'above 0'.
+
+
+def bins_of(values: Floats, levels: Floats) -> Ints:
+    """Each draw's bin, numbered from 0, with a bin for each point mass, and edges at these quantiles of the rest."""
+    distinct, counts = np.unique(values, return_counts=True)
+    atoms = distinct[counts > max(_ATOM * values.size, 1)]
+    rest = values[~np.isin(values, atoms)]
+    cuts = np.quantile(rest, levels, method="inverted_cdf") if rest.size else rest
+    edges = np.concatenate([cuts, atoms, np.nextafter(atoms, np.inf)])
+    return np.unique(np.searchsorted(np.unique(edges), values, side="right"), return_inverse=True)[1]
+
+
+def _explained(values: Floats, power: Floats) -> float:
+    """The variance of power between tenths of these values."""
+    bins = bins_of(values, np.arange(1, 10) / 10)
+    return float(np.sum(np.bincount(bins, power - power.mean()) ** 2 / np.bincount(bins)))
+
+
+class _ArmMeans:
+    """True means of endpoints at each draw, integrated once however many analyses share an arm."""
+
+    def __init__(self, plan: Plan, draws: Values) -> None:
+        self.plan = plan
+        self.chunks = [
+            ({**plan.settings, **some_draws(draws, slice(start, start + _CHUNK))}, moment_finder(plan, EACH_DRAW))
+            for start in range(0, plan.n_draws, _CHUNK)
+        ]
+
+    def is_cheap(self, arm: str, endpoint: str) -> bool:
+        arm_model = self.plan.arm_models[arm]
+        plain = all(isinstance(step, Assignment | Random) for step in arm_model.needed_for([endpoint]))
+        return plain and not arm_model.why_no_formula([endpoint])
+
+    def of(self, arm: str, endpoint: str) -> Floats:
+        parts = []
+        for index, (values, finder) in enumerate(self.chunks):
+            moments = endpoint_moments(self.plan.arm_models[arm], Name(endpoint), values, finder)
+            size = min(_CHUNK, self.plan.n_draws - index * _CHUNK)
+            parts.append(np.broadcast_to(moments.mean * np.exp(moments.shift), size))
+        return np.concatenate(parts)
+
+
+def _own_effect(plan: Plan, analysis: Analysis, draws: Values, means: _ArmMeans) -> Effect | None:
+    options = analysis.options
+    if (truth := analysis.truth.get("estimate")) is not None:
+        return Effect(
+            truth.text, "truth", np.broadcast_to(evaluate(truth.tree, {**plan.settings, **draws}), plan.n_draws)
+        )
+    if analysis.method_name not in _COMPARE_MEANS or analysis.where is not None or "arms" not in options:
+        return None
+    endpoint, arms = options["endpoint"].text(), [arm.text() for arm in options["arms"].items()]
+    if len(arms) != 2 or not all(means.is_cheap(arm, endpoint) for arm in arms):
+        return None
+    try:
+        values = means.of(arms[0], endpoint) - means.of(arms[1], endpoint)
+    except StudyError:  # The moments cannot be integrated, though trials can be simulated.
+        return None
+    statistic = "rate of" if analysis.method_name == "proportions" else "mean"
+    return Effect(f"{statistic} {endpoint}, {arms[0]} minus {arms[1]}", "means", values)
+
+
+def _with_alternative(effect: Effect, analysis: Analysis) -> Effect:
+    test = getattr(analysis.method, "stated", getattr(analysis.method, "hypothesis", None))
+    if not isinstance(test, Hypothesis) or test.direction == "either":
+        return effect
+    claim = f"{'above' if test.direction == 'higher' else 'below'} {test.margin:g}"
+    # Rounding in the arms' means must not move an effect that is exactly null to one side.
+    beyond = test.signs[0] * (effect.values - test.margin) > 1e-9 * np.median(np.abs(effect.values)) + 1e-12
+    return replace(effect, alternative=beyond, claim=claim)
+
+
+def _varies(values: Floats) -> bool:
+    return bool(np.isfinite(values).all() and np.ptp(values) > 1e-9 * np.abs(values).max())
+
+
+def true_effects(plan: Plan, at_point: PowerAtPoint) -> dict[str, Effect]:
+    """A combination takes the effect of the test in it that matters most. Failing all else, a parameter stands in."""
+    draws, means = at_point.draws, _ArmMeans(plan, at_point.draws)
+    parameters = [Effect(name, "parameter", draws[name]) for name in plan.uncertain if _varies(draws[name])]
+    candidates: dict[str, list[Effect]] = {}
+    for analysis in in_order(plan.analyses):
+        if isinstance(analysis.method, Combination):
+            parts = [analysis.method.of] if isinstance(analysis.method, Programme) else analysis.uses
+            candidates[analysis.name] = list({id(e): e for part in parts for e in candidates[part]}.values())
+            continue
+        with np.errstate(all="ignore"):
+            own = _own_effect(plan, analysis, draws, means)
+        candidates[analysis.name] = [_with_alternative(own, analysis)] if own and _varies(own.values) else []
+    found = {}
+    for name, powers in at_point.powers.items():
+        if choices := candidates[name] or parameters:
+            scores = [_explained(effect.values, powers.power) for effect in choices] if len(choices) > 1 else [0.0]
+            found[name] = choices[int(np.argmax(scores))]
+    return found

@@ -1,0 +1,208 @@
+"""Type I error: each analysis's chance of success where the null hypothesis is true."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctsbayes.errors import Location, StudyError, quoted, suggestion
+from ctsbayes.execution.workers import Workers
+from ctsbayes.language.expressions.functions import checked, evaluate, has_nan
+from ctsbayes.language.model.order import in_order
+from ctsbayes.language.model.statements import Assignment
+from ctsbayes.methods.multiplicity.procedures import Multiplicity
+from ctsbayes.methods.multiplicity.rule import Combination
+from ctsbayes.numerics.arrays import Value, Values
+from ctsbayes.power.analysis import Analysis
+from ctsbayes.power.engine import power_at
+from ctsbayes.power.plan import Plan
+from ctsbayes.power.result import Powers, some_draws
+from ctsbayes.power.simulation.run import Job, simulate
+from ctsbayes.priors.base import Prior
+from ctsbayes.priors.qmc import uniforms
+from ctsbayes.questions.assurance.summary import mean_power
+from ctsbayes.questions.base import PowerAtPoint, Question
+from ctsbayes.results.findings import Findings
+from ctsbayes.study.design import Arm
+from ctsbayes.study.options import number
+
+_LEAST_TRIALS, _MOST_TRIALS = 500, 10_000  # For a null that the study did not ask for.
+
+
+def nominal_level(analysis: Analysis) -> float:
+    """The chance of success that the test claims under its null, or NaN if it claims none."""
+    method = analysis.method
+    if analysis.success is not None:
+        return np.nan
+    if isinstance(method, Multiplicity):
+        shares = {len(test.signs) / test.sides for test in method.tests}
+        return float(method.alpha * max(shares))
+    if (test := getattr(method, "hypothesis", None)) is not None:
+        return float(test.tail * len(test.signs))
+    return float(getattr(method, "alpha", np.nan))
+
+
+class TypeOneError(Question):
+    """With no null to simulate, it states the nominal levels."""
+
+    stage = "Type I error"
+    null = ""
+
+    @property
+    def cost(self) -> float:
+        return 0.0
+
+    def _powers(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> Mapping[str, Powers]:
+        return {}
+
+    def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
+        found = self._powers(at_point, workers, findings)
+        for analysis in self.plan.analyses:
+            row = {"analysis": analysis.name, "type_one_error": np.nan, "type_one_error_se": np.nan}
+            row |= {"nominal": nominal_level(analysis), "computed_by": "nominal", "trials": 0, "null_hypothesis": ""}
+            if (powers := found.get(analysis.name)) is not None:
+                (chance, error), trials = mean_power(powers), powers.power.size * powers.replicates
+                error = max(error, np.sqrt(chance * (1 - chance) / trials)) if trials else error
+                row |= {"type_one_error": chance, "type_one_error_se": error, "trials": trials}
+                row |= {"computed_by": "simulation" if trials else "approximation", "null_hypothesis": self.null}
+            elif np.isnan(nominal_level(analysis)):
+                continue
+            self.record(findings, "type_one_error", row)
+
+
+@dataclass(frozen=True)
+class _Unpinned:
+    """A line of the priors, which now gives only those of its names that the null leaves free."""
+
+    prior: Prior
+    names: tuple[str, ...]
+    uses: tuple[str, ...]
+    at: Location
+
+
+class StatedNull(TypeOneError):
+    """The section `null_hypothesis`. What is defined by a pinned name follows it, and the rest keep their priors."""
+
+    def __init__(self, plan: Plan, index: int) -> None:
+        super().__init__(plan, index)
+        self.section = plan.point.scenario.sections["null_hypothesis"]
+        entries, known = self.section.entries(), [*plan.settings, *plan.priors.names]
+        for name, item in entries.items():
+            if name not in known:
+                hint = item.key_hint() or suggestion(name, known, "parameters and settings")
+                raise item.error(f"null_hypothesis pins parameters and settings, and {quoted(name)} is neither. {hint}")
+        self.null = ", ".join(f"{name} = {item.written}" for name, item in entries.items())
+        settings = {k: number(item, plan.settings, finite=False) for k, item in entries.items() if k in plan.settings}
+        self.under_null = plan.with_settings(settings) if settings else plan
+        steps: list[Assignment | _Unpinned] = [
+            Assignment(name, checked(item.formula, known, "settings and parameters").tree, item.at)
+            for name, item in entries.items()
+            if name not in settings
+        ]
+        for prior in plan.priors.lines:
+            if free := tuple(name for name in prior.names if name not in entries):
+                steps.append(_Unpinned(prior, free, tuple(prior.uses), prior.at))
+        self.steps = in_order(steps)
+
+    @property
+    def cost(self) -> float:
+        return 1.0
+
+    def _truths(self) -> Values:
+        plan = self.under_null
+        levels = uniforms(plan.coordinates, plan.n_draws, plan.compute.seed)
+        values: dict[str, Value] = dict(plan.settings)
+        for step in self.steps:
+            with np.errstate(all="ignore"):
+                if isinstance(step, Assignment):
+                    found = {step.name: evaluate(step.tree, values)}
+                else:
+                    prior = step.prior
+                    drawn = prior.draw([levels[name] for name in prior.names if prior.random], values)
+                    found = dict(zip(prior.names, drawn, strict=True))
+            for name in step.names:
+                if has_nan(found[name]):
+                    problem = f"under null_hypothesis, {quoted(name)} is not a number (NaN). Pin it to a number."
+                    raise StudyError(problem, step.at)
+                values[name] = np.asarray(found[name], np.float64)
+        return {name: values[name] for name in plan.priors.names}
+
+    def _powers(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> Mapping[str, Powers]:
+        plan, draws = self.under_null, self._truths()
+        try:
+            found = power_at(plan, draws, plan.n_draws, workers, purpose="null")
+        except StudyError as fault:
+            raise StudyError(f"{fault.problem} (Found under null_hypothesis.)", fault.at) from None
+        for name, powers in found.items():
+            if powers.means.get("failed", 0) > 0.05:
+                findings.warn(
+                    f"Under null_hypothesis, {quoted(name)} failed in over 5% of trials. Those count as no success, "
+                    "which lowers its type I error."
+                )
+        return found
+
+
+def _control(plan: Plan, analysis: Analysis) -> Arm | None:
+    """The second arm of a comparison whose null hypothesis is that two arms are alike."""
+    options, inputs = analysis.options, {name for p in plan.arm_models.values() for name in p.arm.inputs}
+    if analysis.method.open_outputs or "arms" not in options or "limits" in options:
+        return None
+    test, arms = getattr(analysis.method, "hypothesis", None), options["arms"].items()
+    # A Bayesian go whose margins all allow some harm is a claim of non-inferiority, and is right when arms are alike.
+    go = [criterion.sign * criterion.margin for criterion in getattr(analysis.method, "go", ())]
+    if max(go, default=0.0) < 0 or (test is not None and test.margin):
+        return None
+    if len(arms) != 2 or "predictor" in options or inputs.intersection(analysis.variables):
+        return None
+    return plan.arm_models[arms[1].text()].arm
+
+
+class AlikeArms(TypeOneError):
+    """Every arm gets the control arm's inputs, and keeps its own size and conduct."""
+
+    def __init__(self, plan: Plan, index: int) -> None:
+        super().__init__(plan, index)
+        self.trials = min(_MOST_TRIALS, plan.n_draws * plan.replicates // 4)
+        self.control: Arm | None = None
+        fit: set[str] = set()
+        for analysis in in_order(plan.analyses):
+            rule = analysis.success.names if analysis.success else ()
+            if not fit.issuperset(analysis.uses) or any(name in plan.priors.names for name in rule):
+                continue
+            if not isinstance(analysis.method, Combination):
+                if (control := _control(plan, analysis)) is None:
+                    continue
+                self.control = self.control or control
+                if len({str({k: v.written for k, v in sorted(a.inputs.items())}) for a in (control, self.control)}) > 1:
+                    continue
+            fit.add(analysis.name)
+        self.names = [a.name for a in plan.simulated if a.name in fit and self.trials >= _LEAST_TRIALS]
+        self.null = f"every arm has the inputs of {self.control.name}" if self.control else ""
+
+    @property
+    def cost(self) -> float:
+        return self.trials / (self.plan.n_draws * self.plan.replicates) if self.names else 0.0
+
+    def _powers(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> Mapping[str, Powers]:
+        if not self.names or self.control is None:
+            return {}
+        point, design = self.plan.point, self.plan.point.scenario.design
+        arms = tuple(replace(arm, inputs=self.control.inputs) for arm in design.arms)
+        scenario = replace(point.scenario, design=replace(design, arms=arms))
+        n_draws = min(self.plan.n_draws, self.trials)
+        try:
+            plan = Plan(replace(point, scenario=scenario), self.plan.coordinates, "simulation")
+            job = Job(plan, [a for a in plan.analyses if a.name in self.names], n_draws, self.trials // n_draws, "null")
+            found = simulate(job, some_draws(at_point.draws, slice(n_draws)), workers)[0]
+        except StudyError:  # The model cannot run with alike arms, so the report says how to state a null.
+            return {}
+        return {name: powers for name, powers in found.items() if powers.means["failed"] <= 0.05}
+
+
+def type_one_question(plan: Plan, index: int) -> TypeOneError:
+    if plan.point.scenario.sections["null_hypothesis"].entries():
+        return StatedNull(plan, index)
+    # A study with no priors is a plain power calculation, and is given no simulation that it did not ask for.
+    if index == 0 and plan.simulated and plan.uncertain and not plan.point.scenario.model.simulator:
+        return AlikeArms(plan, index)
+    return TypeOneError(plan, index)

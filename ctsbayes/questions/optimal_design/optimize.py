@@ -1,0 +1,196 @@
+"""The best design: settings and allocation that maximise information or assurance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ctsbayes.errors import quoted, suggestion
+from ctsbayes.execution.workers import Workers
+from ctsbayes.numerics.arrays import Floats
+from ctsbayes.numerics.random_streams import generator
+from ctsbayes.power.plan import Plan
+from ctsbayes.power.result import some_draws
+from ctsbayes.questions.assurance.run import predict_power
+from ctsbayes.questions.base import PowerAtPoint, Question
+from ctsbayes.questions.optimal_design.criteria import Assurance, Information, log_determinant, standard_errors
+from ctsbayes.questions.optimal_design.search import DesignCriterion, Space, search, whole_subjects
+from ctsbayes.results.findings import Findings
+from ctsbayes.results.result import Row
+from ctsbayes.study.items import Item
+from ctsbayes.study.options import Keys, Options, number
+from ctsbayes.trial.arm.arm_model import LEAVES, ArmModel
+from ctsbayes.trial.follow_up import FollowUp
+
+OPTIMIZE_KEYS: Keys = {
+    "vary": "settings, each with its lowest and highest value.",
+    "criterion": "D, Ds, ED, EDs or assurance.",
+    "endpoint": "the model variable that the trial measures.",
+    "estimate": "the parameters that the trial will estimate.",
+    "interest": "for Ds and EDs, those of them that matter.",
+    "allocation": "true to share the subjects among the arms as well (false).",
+    "analysis": "for the criterion assurance, the analysis whose assurance counts.",
+}
+_PRIOR_DRAWS = 512
+_MOST_VARIED = 30
+
+
+def _names(item: Item, known: Sequence[str], kind: str) -> list[str]:
+    names = list(dict.fromkeys(member.text() for member in item.items()))
+    for name in names or [""]:
+        if name not in known:
+            raise item.error(f"{quoted(name)} is not one of the {kind}. {suggestion(name, known, kind)}")
+    return names
+
+
+def _beyond_information(arm_model: ArmModel, follow_up: FollowUp | None, endpoint: str) -> list[str]:
+    censored = [event.time.text for event in follow_up.endpoints if event.event] if follow_up else []
+    found = {
+        "missed doses": arm_model.misses_doses([endpoint]),
+        "lloq": bool(arm_model.lloq),
+        "dropout at a time": LEAVES in arm_model.variables,
+        "dropout that depends on the subject": arm_model.has_selective_dropout,
+        "censoring by 'duration' or 'events'": follow_up is not None and follow_up.ends_early,
+        "censoring by 'event'": endpoint in censored,
+    }
+    return [feature for feature, holds in found.items() if holds]
+
+
+class Optimize(Question):
+    stage = "Optimal design"
+
+    def __init__(self, plan: Plan, index: int, item: Item) -> None:
+        super().__init__(plan, index)
+        self.item, options = item, Options(item, OPTIMIZE_KEYS, plan.settings)
+        if not plan.arm_models:
+            raise item.error("optimize needs a design to start from. Add 'design', with its 'arms'.")
+        self.criterion = options.choice("criterion", ("D", "Ds", "ED", "EDs", "assurance"))
+        vary = options["vary"].entries() if "vary" in options else {}
+        self.varied = [self.free_setting(name, entry) for name, entry in vary.items()]
+        bounds = np.reshape([self._bounds(entry) for entry in vary.values()], (-1, 2))
+        self.space = Space(bounds, len(plan.arm_models) if options.flag("allocation", False) else 0)
+        if self.space.size > _MOST_VARIED:
+            raise item.error(f"the search has {self.space.size} unknowns, and the limit is {_MOST_VARIED}. Vary fewer.")
+        self.own = np.array([plan.settings[name] for name in self.varied], float)
+        moved = plan.point.scenario.settings.following(self.varied)
+        for prior in plan.priors.lines:
+            if used := moved.intersection(prior.uses):
+                raise options["vary"].error(
+                    f"{quoted(min(used))} enters a prior ({prior.at}), so a design cannot choose it."
+                )
+        if self.criterion == "assurance":
+            self._read_assurance(options)
+        else:
+            self._read_information(options)
+            self.own_seconds = 3.0 if self.criterion.startswith("E") else 0.3
+
+    def _bounds(self, item: Item) -> list[float]:
+        ends = [number(end, self.plan.settings) for end in item.items()]
+        if len(ends) != 2 or ends[0] >= ends[1]:
+            raise item.error(f"{quoted(item.key)} needs a lowest and then a highest value, as in [0.1, 18].")
+        return ends
+
+    def _read_assurance(self, options: Options) -> None:
+        names = [analysis.name for analysis in self.plan.analyses]
+        if not names:
+            raise options["criterion"].error("the criterion assurance needs an analysis. Add one under 'analyses'.")
+        self.analysis = options.choice("analysis", names, names[0])
+        self.information: Information | None = None
+        if "interest" in options:
+            self.warnings.append("The criterion assurance ignores 'interest'. For that, use Ds or EDs.")
+        if "estimate" in options:  # The precision of the best design can still be reported.
+            self._read_information(options)
+        elif "endpoint" in options:
+            self.warnings.append("The criterion assurance ignores 'endpoint' unless 'estimate' is given too.")
+
+    def _read_information(self, options: Options) -> None:
+        plan = self.plan
+        if "analysis" in options and self.criterion != "assurance":
+            raise options["analysis"].error("'analysis' goes with 'criterion: assurance'. Remove one of them.")
+        shared = [name for name in plan.trial.variables if all(name in p.variables for p in plan.arm_models.values())]
+        endpoint = options.choice("endpoint", shared)
+        plan.trial.check_sampled(options["endpoint"])
+        for arm_model in plan.arm_models.values():
+            for feature in _beyond_information(arm_model, plan.trial.follow_up, endpoint):
+                raise self.item.error(
+                    f"the information matrix does not cover {feature}. Remove that, or use 'criterion: assurance' "
+                    "with no 'estimate'."
+                )
+        self.estimated = _names(options["estimate"], plan.priors.names, "parameters")
+        if self.criterion in ("D", "ED") and "interest" in options:
+            self.warnings.append(f"The criterion {self.criterion} ignores 'interest'. For that, use {self.criterion}s.")
+        wanted = (
+            _names(options["interest"], self.estimated, "estimated parameters")
+            if self.criterion.endswith("s")
+            else self.estimated
+        )
+        self.interest = [self.estimated.index(name) for name in wanted]
+        self.information = Information(plan, self.varied, endpoint, self.estimated)
+        tried, shares = self.space.decode(
+            generator(0, "designs").random((8 if self.space.size else 1, self.space.size))
+        )
+        matrices = self.information.matrices(tried, self.information.sizes(tried, shares), plan.estimates)
+        self.information.check_estimable(matrices[:, 0], self.item)
+
+    @property
+    def cost(self) -> float:
+        return 20.0 * self.space.size if self.criterion == "assurance" else 1.0
+
+    def _determinant(self, at_point: PowerAtPoint) -> DesignCriterion:
+        information = self.information
+        assert information is not None
+        draws = some_draws(at_point.draws, slice(_PRIOR_DRAWS)) if self.criterion[0] == "E" else self.plan.estimates
+
+        def criterion(designs: Floats, shares: Floats | None) -> Floats:
+            return log_determinant(
+                information.matrices(designs, information.sizes(designs, shares), draws), self.interest
+            )
+
+        return criterion
+
+    def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
+        plan, by_assurance = self.plan, self.criterion == "assurance"
+        assurance = Assurance(plan, self.varied, self.analysis if by_assurance else "", workers)
+        criterion = assurance if by_assurance else self._determinant(at_point)
+        best, shares = self.own, None
+        if self.space.size:
+            best, shares = search(criterion, self.space, plan.compute.seed, smooth=not by_assurance)
+        value = criterion(best[None], None if shares is None else shares[None])[0]
+        if not np.isfinite(value) and assurance.fault is not None:
+            raise self.item.error(
+                "no design in these bounds can be run. The search takes settings as continuous, so vary a count with "
+                f"sweep or sample_size. The last fault was: {assurance.fault.problem}"
+            )
+        if not np.isfinite(value):
+            raise self.item.error("the criterion cannot be computed for any design in these bounds. Narrow the priors.")
+        exact = assurance.information.sizes(best[None], None if shares is None else shares[None])[0]
+        sizes = whole_subjects(exact / exact.sum(), round(exact.sum()))
+        for name, found, own, (low, high) in zip(self.varied, best, self.own, self.space.bounds, strict=True):
+            row = {"setting": name, "value": found, "own_value": own, "lowest": low, "highest": high}
+            self.record(findings, "optimal_design", row)
+        for (arm, own), share, n in zip(plan.sizes.items(), exact / exact.sum(), sizes.tolist(), strict=True):
+            self.record(findings, "allocation", {"arm": arm, "share": share, "n": n, "own_n": own})
+        verdict: Row = {"criterion": self.criterion, "searched": bool(self.space.size)}
+        if by_assurance:  # Judged afresh, since the best of a noisy search flatters itself.
+            rows = (
+                predict_power(assurance.plan_of(best, shares), workers).rows[self.analysis],
+                at_point.rows[self.analysis],
+            )
+            for prefix, found in zip(("", "own_"), rows, strict=True):
+                verdict |= {f"{prefix}value": found["assurance"], f"{prefix}value_se": found["assurance_se"]}
+        else:
+            own_value = criterion(self.own[None], None)[0]
+            verdict |= {"value": value, "own_value": own_value, "efficiency": np.nan_to_num(np.exp(own_value - value))}
+        self.record(findings, "efficiency", verdict)
+        self._precision(findings, best, sizes.astype(float))
+
+    def _precision(self, findings: Findings, best: Floats, sizes: Floats) -> None:
+        if self.information is None:
+            return
+        designs, own_sizes = np.array([best, self.own]), list(self.plan.sizes.values())
+        matrices = self.information.matrices(designs, np.array([sizes, own_sizes]), self.plan.estimates)[:, 0]
+        for name, se, own in zip(self.estimated, *(standard_errors(np.nan_to_num(m)) for m in matrices), strict=True):
+            estimate = float(self.plan.estimates[name])
+            rse = se / abs(estimate) if estimate else np.nan
+            self.record(
+                findings, "precision", {"parameter": name, "se": se, "rse": rse, "estimate": estimate, "own_se": own}
+            )

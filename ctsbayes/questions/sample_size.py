@@ -1,0 +1,202 @@
+"""How large the trial must be: the smallest value of a setting that meets a target on the summary."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ctsbayes.errors import StudyError
+from ctsbayes.execution.workers import Workers
+from ctsbayes.language.expressions.functions import checked, evaluate
+from ctsbayes.language.expressions.tree import Call, Name, Number, walk
+from ctsbayes.power.engine import power_at
+from ctsbayes.power.plan import Plan
+from ctsbayes.power.result import some_draws
+from ctsbayes.questions.assurance.run import predict_power
+from ctsbayes.questions.assurance.summary import SPREAD_COLUMNS, SUMMARY_NUMBERS, own_columns
+from ctsbayes.questions.base import PowerAtPoint, Question
+from ctsbayes.results.findings import Findings
+from ctsbayes.results.result import Row
+from ctsbayes.study.items import Item
+from ctsbayes.study.options import Keys, NotWholeError, Options, whole
+from ctsbayes.trial.follow_up import TooManyEventsError
+
+SAMPLE_SIZE_KEYS: Keys = {
+    "vary": "the setting to search over.",
+    "range": "its lowest and highest value, as in [10, 5000].",
+    "target": "a condition on the columns of summary.csv, as in 'assurance >= 0.8'.",
+}
+_GRID = 12
+_UNBOUNDED = 720_720 * 10**6  # As good as infinite, and whole under any usual allocation ratio.
+_FEW_TRIALS, _CEILING_TRIALS, _CEILING_ROWS = 256, 2048, 60_000
+_CURVE = ("assurance", "assurance_se", "power_at_estimates", "power_q05", "power_q95")
+
+
+class SampleSize(Question):
+    stage = "Sample size"
+
+    def __init__(self, plan: Plan, index: int, item: Item) -> None:
+        super().__init__(plan, index)
+        options = Options(item, SAMPLE_SIZE_KEYS, plan.settings)
+        self.setting = self.free_setting(options["vary"].text(), options["vary"])
+        ends = [whole(end, plan.settings, 0, 10**9) for end in options["range"].items()]
+        if len(ends) != 2 or ends[0] >= ends[1]:
+            raise options["range"].error("range needs a lowest and then a highest value, as in [10, 5000].")
+        self.low, self.high = ends
+        own = [name for analysis in plan.analyses for name in own_columns(analysis) if name not in plan.settings]
+        self.columns = list(dict.fromkeys([*SUMMARY_NUMBERS, *own]))
+        self.target = checked(options["target"].formula, [*self.columns, *plan.settings], "columns and settings")
+        tree = self.target.tree
+        if not isinstance(tree, Call) or tree.function not in ("<", "<=", ">", ">=", "and", "or", "not"):
+            raise options["target"].error(f"target must be {SAMPLE_SIZE_KEYS['target']}")
+        if not set(self.target.names) & set(self.columns):
+            raise options["target"].error(f"target names no column. It must be {SAMPLE_SIZE_KEYS['target']}")
+        for node in walk(tree):
+            if isinstance(node, Call) and node.function[0] in "<>":
+                names = {arg.name for arg in node.args if isinstance(arg, Name)}
+                large = [arg.value for arg in node.args if isinstance(arg, Number) and 1 < arg.value <= 100]
+                if large and names & {"assurance", "power_at_estimates", *SPREAD_COLUMNS}:
+                    raise options["target"].error(
+                        f"probabilities are fractions. For {large[0]:g}%, write {large[0] / 100:g}."
+                    )
+        self.target_item = options["target"]
+        self._keep_events_within_subjects()
+        first, last = self._allowed(range(self.low, self.high + 1)), self._allowed(range(self.high, self.low - 1, -1))
+        if first is None or last is None:
+            raise options["range"].error(
+                "no value in this range gives every arm a whole number of subjects, and enough for "
+                "any count of events. Widen it."
+            )
+        self.low, self.high = first, last
+
+    @property
+    def cost(self) -> float:
+        plan = self.plan
+        search = _GRID + len(plan.analyses) * math.log2(self.high) / 2
+        if not plan.simulated:
+            return search
+        factor, trials = self._large
+        ceiling = factor * (5 * trials if plan.uncertain else _FEW_TRIALS) / (plan.n_draws * plan.replicates)
+        return search + ceiling * any(analysis.needs_simulation for analysis in plan.simulated)
+
+    def _too_many_events(self, start: int) -> bool:
+        """At the first value from this one on that gives whole numbers."""
+        for value in range(start, start + 1000):
+            try:
+                self.plan.with_settings({self.setting: value})
+            except TooManyEventsError:
+                return True
+            except NotWholeError:
+                continue
+            break
+        return False
+
+    def _keep_events_within_subjects(self) -> None:
+        """Cut off the end of the range at which the trial would wait for more events than it has subjects."""
+        if "events" not in self.plan.point.scenario.design.calendar:
+            return
+        values, at_low = range(self.low, self.high + 1), self._too_many_events(self.low)
+        if at_low != self._too_many_events(self.high):
+            edge = values[bisect_left(values, True, key=lambda value: self._too_many_events(value) != at_low)]
+            self.low, self.high = (edge, self.high) if at_low else (self.low, edge - 1)
+
+    def _allowed(self, values: range) -> int | None:
+        """The first value that gives whole arms. With 'n: total / 3', two in three do not."""
+        for value in values[:1000]:
+            try:
+                self.plan.with_settings({self.setting: value})
+            except NotWholeError:
+                continue
+            return value
+        return None
+
+    def _smallest(self, grid: list[int], meets: Callable[[int], bool]) -> int | None:
+        """Scan the grid for the first value that meets the target, then bisect below it."""
+        best = next((value for value in grid if meets(value)), None)
+        if best is None:
+            return None
+        low, high = max((value for value in grid if value < best), default=best - 1), best
+        while high - low > 1:  # Nothing allowed lies in [high, best), and nothing up to low meets the target.
+            middle = (low + high) // 2
+            value = self._allowed(range(middle, high))
+            if value is None or meets(value):
+                high, best = middle, best if value is None else value
+            else:
+                low = value
+        return best
+
+    def _ceilings(self, workers: Workers) -> dict[str, float]:
+        try:
+            plan = self.plan.with_settings({self.setting: _UNBOUNDED}, "auto" if self.plan.simulated else None)
+            return {k: float(v.power.mean()) for k, v in power_at(plan, plan.draw(), plan.n_draws, workers).items()}
+        except StudyError:
+            return self._extrapolated_ceilings(workers) if self.plan.simulated else {}
+
+    @property
+    def _large(self) -> tuple[float, int]:
+        """For an extrapolated ceiling: how many times larger the trial is made, and the trials to simulate."""
+        weight = self.plan.trial.weight
+        trials = int(np.clip(_CEILING_TRIALS * _CEILING_ROWS // (16 * weight), _FEW_TRIALS, _CEILING_TRIALS))
+        return float(np.clip(_CEILING_ROWS / 4 / weight, 4, 100)), trials
+
+    def _extrapolated_ceilings(self, workers: Workers) -> dict[str, float]:
+        """Assurance nears its ceiling as 1 / sqrt(n), so that is 2 A(4n) - A(n) for a large n."""
+        factor, trials = self._large
+        size = (
+            self._allowed(range(round(max(float(self.plan.settings[self.setting]), 1.0) * factor), 10**9)) or self.high
+        )
+
+        def assurance(size: int, trials: int) -> dict[str, float]:
+            plan = self.plan.with_settings({self.setting: size})
+            n_draws = min(plan.n_draws, trials)
+            found = power_at(plan, some_draws(plan.draw(), slice(n_draws)), n_draws, workers, trials // n_draws)
+            return {name: float(powers.power.mean()) for name, powers in found.items()}
+
+        try:
+            if not self.plan.uncertain and min((first := assurance(size, _FEW_TRIALS)).values()) == 1:
+                return first  # Under one truth, a test that never fails at this size is consistent.
+            near, far = assurance(size, trials), assurance(4 * size, trials)
+        except StudyError:  # The setting cannot grow without bound, so there is no ceiling.
+            return {}
+        return {name: float(np.clip(2 * far[name] - near[name], 0, 1)) for name in far}
+
+    def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
+        tried: dict[int, tuple[Plan, dict[str, Row]]] = {}
+        wanted = [name for name in self.target.names if name in self.columns]
+        lacking = {name: [c for c in wanted if c not in row] for name, row in at_point.rows.items()}
+        for name, missing in ((name, missing) for name, missing in lacking.items() if missing):
+            if all(lacking.values()):
+                raise self.target_item.error(f"the analysis '{name}' has no {missing[0]}. Choose another column.")
+            findings.warn(f"sample_size leaves out the analysis '{name}', which has no {missing[0]}.")
+
+        def row_at(value: int, name: str) -> Row:
+            if value not in tried:
+                plan = self.plan.with_settings({self.setting: value})
+                tried[value] = plan, predict_power(plan, workers).rows
+            return tried[value][1][name]
+
+        def meets(name: str, value: int) -> bool:
+            row = row_at(value, name)
+            columns = {column: row[column] for column in wanted}
+            return bool(evaluate(self.target.tree, {**tried[value][0].settings, **columns}) == 1)
+
+        spaced = np.geomspace(max(self.low, 1), max(self.high, 1), _GRID).round().astype(int)
+        grid = sorted({self.low, self.high} | {self._allowed(range(v, self.high + 1)) or self.high for v in spaced})
+        ceilings = self._ceilings(workers)
+        for name in (name for name in at_point.rows if not lacking[name]):
+            value = self._smallest(grid, partial(meets, name))
+            there = row_at(self.high if value is None else value, name)
+            found = {"value": np.nan if value is None else value, "reached": value is not None}
+            self.record(
+                findings,
+                "sample_size",
+                {"analysis": name, "setting": self.setting, **found, "ceiling": ceilings.get(name, np.nan)}
+                | {"target": self.target.text, "lowest": self.low, "highest": self.high}
+                | {"subjects": np.nan if value is None else sum(tried[value][0].sizes.values())}
+                | {"assurance": there["assurance"], "assurance_se": there["assurance_se"]},
+            )
+            for size in sorted(tried if self.plan.simulated else {*grid, value or self.high}):
+                curve = {column: row_at(size, name)[column] for column in _CURVE}
+                findings.detail("size_curve", self.index, {"analysis": name, "value": size, **curve})

@@ -1,0 +1,68 @@
+"""Sums of squares of a factorial experiment, and regular fractions of one."""
+
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import helmert
+
+from ctsbayes.numerics.arrays import Floats, Ints
+
+
+@cache
+def _contrasts(levels: int) -> Floats:
+    return np.asarray(helmert(levels, full=True))
+
+
+def effect_shares(responses: Floats) -> Floats:
+    """Eta-squared of every effect, from responses shaped (repeat, level of factor 1, level of factor 2, ...).
+
+    The result is flat. Bit k of an index, counted from the highest, says whether the effect involves factor k.
+    Index 0 holds the residual between repeats, so the shares sum to 1.
+    """
+    centred = responses - responses.mean()
+    contrasts = centred.mean(axis=0)
+    residual = np.sum((centred - contrasts) ** 2)
+    for axis, levels in enumerate(contrasts.shape):
+        contrasts = np.moveaxis(np.tensordot(_contrasts(levels), contrasts, (1, axis)), 0, axis)
+    squares = len(responses) * contrasts**2
+    for axis in range(squares.ndim):
+        squares = np.add.reduceat(squares, [0, 1], axis)
+    squares = squares.ravel()
+    squares[0] = residual
+    return np.asarray(squares / max(squares.sum(), 1e-300))
+
+
+def fraction_columns(factors: int, cells: int) -> tuple[list[int], int] | None:
+    """Each factor as a product of base factors (a bit mask), and the resolution; None if the cells are too few.
+
+    At resolution 5, main effects and pairs are all apart. At 4, main effects are clear of pairs.
+    """
+    columns: list[int] = []
+    pairs, barred = {0}, {0}
+    for mask in sorted(range(1, cells), key=lambda mask: (mask.bit_count() > 1, mask)):
+        if mask not in barred and len(columns) < factors:
+            barred |= {mask ^ other for other in pairs}
+            pairs |= {mask} | {mask ^ column for column in columns}
+            columns.append(mask)
+    if len(columns) == factors:
+        return columns, 5
+    odd = sorted((m for m in range(cells) if m.bit_count() % 2), key=lambda m: (m.bit_count() > 1, -m.bit_count()))
+    return (odd[:factors], 4) if len(odd) >= factors else None
+
+
+def fraction_levels(columns: list[int], cells: int) -> Ints:
+    """The level, 0 or 1, of each factor in each cell."""
+    return np.asarray(np.bitwise_count(np.array(columns)[:, None] & np.arange(cells)) % 2, np.int64)
+
+
+def full_effects(factors: int) -> dict[tuple[int, ...], int]:
+    """Each effect's factors, with its index in `effect_shares`."""
+    return {tuple(k for k in range(factors) if index >> (factors - 1 - k) & 1): index for index in range(1, 2**factors)}
+
+
+def fraction_effects(columns: list[int], resolution: int) -> dict[tuple[int, ...], int]:
+    effects: dict[tuple[int, ...], int] = {(k,): column for k, column in enumerate(columns)}
+    if resolution == 5:
+        effects |= {(j, k): columns[j] ^ columns[k] for j, k in combinations(range(len(columns)), 2)}
+    return effects

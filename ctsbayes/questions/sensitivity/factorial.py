@@ -1,0 +1,172 @@
+"""Which setting moves the distribution of power: the factorial experiment of Kraiczi and Frisén."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from ctsbayes import limits
+from ctsbayes.errors import quoted
+from ctsbayes.execution.workers import Workers
+from ctsbayes.numerics.arrays import Floats, Ints
+from ctsbayes.power.plan import Plan
+from ctsbayes.priors.qmc import SCRAMBLES
+from ctsbayes.questions.base import STEADY, PowerAtPoint, Question
+from ctsbayes.questions.sensitivity import anova
+from ctsbayes.questions.sensitivity.factorial_cells import RESPONSES, CellBlock, block_responses
+from ctsbayes.results.findings import Findings
+from ctsbayes.study.items import Item
+from ctsbayes.study.options import Keys, Options, number
+from ctsbayes.trial.arm.arm_model import SETTING
+
+FACTORIAL_KEYS: Keys = {
+    "factors": "settings, each with a list of two or more levels.",
+    "repeats": "how many times the experiment is run, on fresh draws (2).",
+    "cells": "for a fractional factorial of two-level factors, its number of cells: a power of 2.",
+}
+_BLOCK_VALUES = 2**24  # Power values that one worker holds at a time.
+_NOTABLE_ERROR = 0.01
+
+
+class Factorial(Question):
+    stage = "Factorial"
+
+    def __init__(self, plan: Plan, index: int, item: Item) -> None:
+        super().__init__(plan, index)
+        options = Options(item, FACTORIAL_KEYS, plan.settings)
+        self.factors = {self.free_setting(k, v): self._levels(v) for k, v in options["factors"].entries().items()}
+        if not self.factors:
+            raise options["factors"].error("the factorial has no factors. List them, as in '{n_prior: [10, 100]}'.")
+        self.repeats = options.whole("repeats", 2, 1, 100)
+        self.n_draws = plan.budget.planned_draws if plan.priors.coordinates else 1
+        self.full = math.prod(map(len, self.factors.values()))
+        self.cells = min(options.whole("cells", self.full, 2, limits.FACTORIAL_CELLS), self.full)
+        if self.cells > limits.FACTORIAL_CELLS or self.cells * self.n_draws * self.repeats > limits.FACTORIAL_VALUES:
+            raise item.error(
+                f"this factorial has {self.cells:,} cells of {self.n_draws * self.repeats:,} draws, and the limits are "
+                f"{limits.FACTORIAL_CELLS:,} cells and {limits.FACTORIAL_VALUES:,} power values. Run a fractional "
+                "factorial: give each factor two levels and add 'cells: 512'. Or use fewer factors or draws."
+            )
+        self._lay_out(options)
+        self.own_bytes = 16.0 * min(self.cells * self.n_draws, _BLOCK_VALUES) * bool(self._broadcast())
+        for name, levels in self.factors.items():  # Each level must make sense before any work starts.
+            for level in levels:
+                plan.with_settings({name: level})
+
+    def _levels(self, item: Item) -> Floats:
+        levels = [number(level, self.plan.settings, finite=False) for level in item.items()]
+        if len(set(levels)) < max(2, len(levels)) or len(levels) > 100:
+            raise item.error(f"the factor {quoted(item.key)} needs from 2 to 100 different levels, as in [2, 100].")
+        return np.array(levels)
+
+    def _lay_out(self, options: Options) -> None:
+        """Set each cell's levels, the shape of the grid that the ANOVA sees, and the effects it can tell apart."""
+        count, self.resolution = len(self.factors), 0
+        if self.cells == self.full:
+            self.shape = tuple(map(len, self.factors.values()))
+            self.level_of: Ints = np.indices(self.shape).reshape(count, -1)
+            self.effects = anova.full_effects(count)
+            return
+        if self.full != 2**count or self.cells.bit_count() != 1:
+            raise options["cells"].error("a fractional factorial needs two levels a factor, and 8, 16, 32, ... cells.")
+        if (found := anova.fraction_columns(count, self.cells)) is None:
+            raise options["cells"].error(f"{count} factors need at least {2 * count} cells. Raise 'cells'.")
+        columns, self.resolution = found
+        self.shape = (2,) * (self.cells.bit_length() - 1)
+        self.level_of = anova.fraction_levels(columns, self.cells)
+        self.effects = anova.fraction_effects(columns, self.resolution)
+
+    @property
+    def cost(self) -> float:
+        return self.cells * self.repeats * self.n_draws / self.plan.n_draws * (0.025 if self._broadcast() else 1.0)
+
+    def _broadcast(self) -> list[str]:
+        """The factors that can be array axes: those that enter only the priors, the model and the arms' inputs."""
+        if self.plan.simulated:
+            return []
+        scenario = self.plan.point.scenario
+        fixed = [scenario.sections["analyses"], *(arm.n for arm in scenario.design.arms)]
+        fixed += [item for arm in scenario.design.arms for item in arm.conduct.values()]
+        words = {word for item in fixed for word in item.words()}
+        for analysis in self.plan.analyses:  # A formula takes one value of its predictor in each arm.
+            if predictor := getattr(analysis.method, "predictor", None):
+                steps = [step for p in self.plan.arm_models.values() for step in p.needed_for(predictor.names)]
+                words |= {name.removeprefix(SETTING) for step in steps for name in step.uses}
+        words |= {name for prior in self.plan.priors.lines if not prior.broadcasts for name in prior.uses}
+        names = [name for name in self.factors if not scenario.settings.following([name]) & words]
+        while names and min(self.cells, math.prod(len(self.factors[n]) for n in names)) * self.n_draws > _BLOCK_VALUES:
+            names.pop(0)
+        return names
+
+    def _blocks(self) -> Iterator[tuple[Ints, CellBlock]]:
+        inner, level_of = self._broadcast(), dict(zip(self.factors, self.level_of, strict=True))
+        groups: dict[tuple[tuple[str, float], ...], list[int]] = {}
+        for cell in range(self.cells):
+            outer = tuple(
+                (name, levels[level_of[name][cell]]) for name, levels in self.factors.items() if name not in inner
+            )
+            groups.setdefault(outer, []).append(cell)
+        for (outer, cells), repeat in product(groups.items(), range(self.repeats)):
+            if self.resolution:
+                shape: tuple[int, ...] = (len(cells),)
+                levels = {name: self.factors[name][level_of[name][cells], None] for name in inner}
+            else:
+                shape = tuple(len(self.factors[name]) for name in inner)
+                levels = {n: self.factors[n].reshape((-1,) + (1,) * (len(inner) - k)) for k, n in enumerate(inner)}
+            yield np.array(cells), CellBlock(self.plan.with_settings(dict(outer)), levels, shape, self.n_draws, repeat)
+
+    def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
+        size = (len(RESPONSES), self.repeats, self.cells, 1 + SCRAMBLES)
+        found = {analysis.name: np.empty(size) for analysis in self.plan.analyses}
+        placed = list(self._blocks())
+        done = workers.map(block_responses, [block for _, block in placed])
+        for (cells, block), (responses, error) in zip(placed, done, strict=True):
+            for name, values in responses.items():
+                found[name][:, block.repeat, cells] = values
+            if error > _NOTABLE_ERROR:
+                findings.warn("In the factorial, the integration over subjects may be off by over 1 point of power.")
+        if self.resolution:
+            clear = "pairs of factors" if self.resolution == 5 else "main effects only, so they are left empty"
+            findings.warn(
+                f"The factorial is a fraction: {self.cells:,} of {self.full:,} cells. It takes higher interactions as "
+                f"zero. Total indices cover {clear}."
+            )
+        for name, values in found.items():
+            for response, cell_values in zip(RESPONSES, values, strict=True):
+                self._record(findings, name, response, cell_values)
+
+    def _indices(self, responses: Floats, involves: Floats) -> Floats:
+        """Every effect's share, and then each factor's total."""
+        shares = anova.effect_shares(responses.reshape(-1, *self.shape))[list(self.effects.values())]
+        return np.concatenate([shares, involves @ shares])
+
+    def _record(self, findings: Findings, analysis: str, response: str, values: Floats) -> None:
+        """`values` is (repeat, cell, 1 + scrambles). The errors are a jackknife's over each repeat's scrambles."""
+        names, whole = list(self.factors), values[..., 0]
+        involves = np.array([[k in effect for effect in self.effects] for k in range(len(names))], float)
+        indices = self._indices(whole, involves)
+        variance = np.zeros_like(indices)
+        for repeat in range(self.repeats):
+            others = np.arange(self.repeats)[:, None] != repeat
+            spread = [self._indices(np.where(others, whole, values[..., 1 + k]), involves) for k in range(SCRAMBLES)]
+            variance = variance + (SCRAMBLES - 1) * np.var(spread, axis=0)
+        if self.plan.simulated and self.n_draws == 1:  # There are no draws to leave out, so the repeats give the error.
+            alone = [self._indices(one, involves) for one in whole]
+            variance = np.var(alone, axis=0) / (self.repeats - 1) if self.repeats > 1 else np.nan * indices
+        both = np.array([indices, np.sqrt(variance)]) if whole.std() > STEADY else np.full((2, indices.size), np.nan)
+        if self.resolution == 4:
+            both[:, -len(names) :] = np.nan
+        shares = dict(zip(self.effects, both.T.tolist(), strict=False))
+        common = {"analysis": analysis, "method": "factorial", "response": response}
+        for k, name in enumerate(names):
+            (first, first_se), (total, total_se) = shares[(k,)], both[:, k - len(names)]
+            indexed = {"first_order": first, "first_order_se": first_se, "total": total, "total_se": total_se}
+            self.record(findings, "sensitivity", {**common, "factor": name, **indexed, "estimator": "anova"})
+            for level, value in enumerate(self.factors[name]):
+                mean = whole[:, self.level_of[k] == level].mean()
+                self.record(findings, "factorial_levels", {**common, "factor": name, "level": value, "mean": mean})
+        for effect in sorted(shares, key=lambda effect: (len(effect), effect)):
+            row = {"analysis": analysis, "response": response, "effect": ":".join(names[k] for k in effect)}
+            row_values = {"order": len(effect), "eta_squared": shares[effect][0], "eta_squared_se": shares[effect][1]}
+            self.record(findings, "factorial_effects", row | row_values)

@@ -1,0 +1,114 @@
+"""Power in the cells of a factorial experiment, reduced to its SD, 5% quantile and mean."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctsbayes.execution.workers import Workers
+from ctsbayes.numerics.arrays import Floats, Value
+from ctsbayes.numerics.jit import summing_kernel
+from ctsbayes.power.approximation.run import MANY_CELLS, approximate, moment_finder
+from ctsbayes.power.engine import power_at
+from ctsbayes.power.plan import Plan
+from ctsbayes.power.result import some_draws
+from ctsbayes.priors.qmc import SCRAMBLES, uniforms
+from ctsbayes.questions.assurance.summary import spread_of
+
+RESPONSES = ("power_sd", "power_q05", "assurance")
+_LEVEL = 0.05
+_CHUNK = 2**19  # Power values at a time.
+
+
+@dataclass(frozen=True)
+class CellBlock:
+    """Cells that are computed together: `levels` broadcast over them, with a last axis of 1 for the draws."""
+
+    plan: Plan
+    levels: Mapping[str, Floats]
+    shape: tuple[int, ...]
+    n_draws: int
+    repeat: int
+
+
+@summing_kernel
+def _by_scramble(power: Floats, centre: Floats, cut: Floats) -> Any:
+    """For each cell and scramble: the sums of deviations and of their squares, and the count at or below `cut`."""
+    cells, n_draws = power.shape
+    sums = np.zeros((3, cells, SCRAMBLES))
+    for cell in range(cells):
+        first, second, below = sums[0, cell], sums[1, cell], sums[2, cell]
+        for start in range(0, n_draws, SCRAMBLES):
+            row = power[cell, start : start + SCRAMBLES]
+            for k in range(row.size):
+                deviation = row[k] - centre[cell]
+                first[k] += deviation
+                second[k] += deviation * deviation
+                below[k] += row[k] <= cut[cell]
+    return sums
+
+
+def _interpolate(ordered: Floats, position: Floats) -> Floats:
+    position = np.clip(position, 0, ordered.shape[1] - 1)
+    low = np.take_along_axis(ordered, np.floor(position).astype(int), 1)
+    high = np.take_along_axis(ordered, np.ceil(position).astype(int), 1)
+    return np.asarray(low + position % 1 * (high - low))
+
+
+def _responses(power: Floats) -> Floats:
+    """Shaped (response, cell, 1 + scrambles): from all the draws, and then with each scramble left out."""
+    cells, n_draws = power.shape
+    kept = min(n_draws - 1, math.ceil(1.5 * _LEVEL * n_draws) + 2)
+    lowest = np.sort(np.partition(power, kept, axis=1)[:, : kept + 1], axis=1)
+    quantile = _interpolate(lowest, np.full((cells, 1), _LEVEL * (n_draws - 1)))
+    sums = _by_scramble(power, power[:, 0].copy(), quantile.ravel())
+    sizes = np.bincount(np.arange(n_draws) % SCRAMBLES, minlength=SCRAMBLES)
+    total = sums.sum(axis=2, keepdims=True)
+    first, second, below = np.concatenate([total, total - sums], axis=2) / np.maximum(
+        np.r_[n_draws, n_draws - sizes], 1
+    )
+    # Leaving out draws changes the share below the quantile. Moving the level back by as much finds the new one.
+    quantiles = _interpolate(lowest, (_LEVEL + below[:, :1] - below) * (n_draws - 1))
+    return np.array([np.sqrt(np.maximum(second - first**2, 0)), quantiles, power[:, :1] + first])
+
+
+def _chunks(block: CellBlock) -> Iterator[tuple[slice, dict[str, Value]]]:
+    plan = block.plan
+    settings = plan.point.scenario.settings.values({**plan.point.fixed, **block.levels})
+    points = uniforms(plan.coordinates, block.n_draws, plan.compute.seed, f"factorial {block.repeat}")
+    draws = plan.priors.draw(settings, points)
+    varying = {name: value for name, value in draws.items() if np.shape(value)[-1:] == (block.n_draws,)}
+    step = max(SCRAMBLES, _CHUNK // math.prod(block.shape))
+    for start in range(0, block.n_draws, step):
+        rows = slice(start, start + step)
+        yield rows, settings | draws | some_draws(varying, rows)
+
+
+def _simulate_cell(block: CellBlock) -> dict[str, Floats]:
+    plan, purpose, found = block.plan, f"factorial {block.repeat}", {}
+    draws = plan.priors.draw(plan.settings, uniforms(plan.coordinates, plan.n_draws, plan.compute.seed, purpose))
+    with Workers(1) as alone:
+        simulated = power_at(plan, draws if plan.uncertain else plan.estimates, plan.n_draws, alone, purpose=purpose)
+    scramble = np.arange(plan.n_draws) % SCRAMBLES
+    for name, powers in simulated.items():
+        spread, parts = spread_of(powers, 1.0), [(scramble != k) | (plan.n_draws == 1) for k in range(-1, SCRAMBLES)]
+        rows = [[*spread(powers.power[part], powers.noise[part])[:2], powers.power[part].mean()] for part in parts]
+        found[name] = np.array(rows).T[:, None]
+    return found
+
+
+def block_responses(block: CellBlock) -> tuple[dict[str, Floats], float]:
+    """Each analysis's responses, and the integration error found on the first draws."""
+    plan, error = block.plan, 0.0
+    if plan.simulated:
+        return _simulate_cell(block), error
+    power = {analysis.name: np.empty((*block.shape, block.n_draws)) for analysis in plan.analyses}
+    for rows, values in _chunks(block):
+        for name, found in approximate(plan, plan.analyses, values, moment_finder(plan, MANY_CELLS)).items():
+            power[name][..., rows] = found
+        if rows.start == block.repeat == 0:
+            rough = approximate(plan, plan.analyses, values, moment_finder(plan, MANY_CELLS, second_best=True))
+            error = max(float(np.mean(np.abs(rough[name] - power[name][..., rows]))) for name in power)
+    return {name: _responses(found.reshape(-1, block.n_draws)) for name, found in power.items()}, error

@@ -1,0 +1,1 @@
+"""Which study should be run next."""

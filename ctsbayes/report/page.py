@@ -1,0 +1,75 @@
+"""A report as a list of plain blocks, and its rendering as one self-contained page. All text is escaped."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("ctsbayes.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+)
+_MOST_ROWS = 1000  # A longer table is cut on the page, and is whole in its CSV file.
+# Control codes, halves of surrogate pairs, and the marks that would reverse the numbers that follow them.
+_UNSHOWABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    text: str
+    kind = "paragraph"
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+    kind = "heading"
+
+
+@dataclass(frozen=True)
+class Code:
+    text: str
+    kind = "code"
+
+
+@dataclass(frozen=True)
+class HtmlTable:
+    """The first `text_columns` columns are words. The rest are numbers, and are set to the right."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+    text_columns: int = 1
+    kind = "table"
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure. `source` is a data URI, so the page needs no other file."""
+
+    source: str
+    caption: str
+    kind = "picture"
+
+
+Block = Paragraph | Heading | Code | HtmlTable | Picture
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[Block]
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    answers: Sequence[str]
+    sections: Sequence[Section]
+    warnings: Sequence[str] = ()
+    tiles: Sequence[tuple[str, str]] = ()  # Headline figures: a value and its label.
+
+    def render(self, template: str = "page.html") -> str:
+        sections = [section for section in self.sections if section.blocks]
+        html = _TEMPLATES.get_template(template).render(page=self, sections=sections, most_rows=_MOST_ROWS)
+        return _UNSHOWABLE.sub(" ", html)

@@ -1,0 +1,71 @@
+"""The report's account of how power was computed, and of how to compute it again."""
+
+import shlex
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+
+from ctsbayes.report.numbers import count, percent, points, share
+from ctsbayes.report.page import Block, Code, HtmlTable, Paragraph
+from ctsbayes.report.records import Record, label_cells, label_header, table_records
+from ctsbayes.results.result import ResultData
+
+
+def _by_formula(rows: pd.DataFrame) -> Paragraph:
+    error = rows["integration_error"].max()
+    accuracy = f"to an estimated {100 * error:.2g} points of power or better" if error > 1e-9 else "exactly"
+    return Paragraph(
+        f"Power comes from a formula, at {count(rows['draws'].max(), 'draw')} of the parameters. The "
+        f"endpoint's mean and variance in each arm were integrated over subjects {accuracy}. The formula takes "
+        "each arm's mean as normally distributed, which needs more subjects the more skewed the endpoint is."
+    )
+
+
+def _by_simulation(rows: pd.DataFrame) -> Paragraph:
+    draws, trials = rows["draws"].max(), count(rows["replicates"].iloc[rows["draws"].argmax()], "trial")
+    denoised = " The spread of power is that of true power: the noise of the simulation has been removed."
+    return Paragraph(
+        f"Power comes from simulating and analysing {trials}"
+        + (f" at each of {count(draws, 'draw')} of the parameters.{denoised}" if draws > 1 else ".")
+    )
+
+
+def _spot_check(rows: Sequence[Record]) -> HtmlTable:
+    cells = [
+        [
+            *label_cells(row),
+            percent(row["approximated"]),
+            share(row, "simulated"),
+            points(row["simulated_se"]),
+            f"{row['trials']:,}",
+        ]
+        for row in rows
+    ]
+    front = label_header(rows)
+    caption = "A spot check of the formula against simulated trials, at a few draws."
+    return HtmlTable([*front, "Power by formula", "By simulation", "SE", "Trials"], cells, caption, len(front))
+
+
+def computation_blocks(results: ResultData) -> Iterator[Block]:
+    if (summary := results.tables.get("summary")) is None:
+        return
+    if len(approximated := summary[summary["computed_by"] == "approximation"]):
+        yield _by_formula(approximated)
+    if len(simulated := summary[summary["computed_by"] == "simulation"]):
+        yield _by_simulation(simulated)
+    if checks := table_records(results, "spot_check"):
+        yield _spot_check(checks)
+    elif len(approximated):
+        yield Paragraph("The formula was not checked against simulation, since trials this large are slow to simulate.")
+
+
+def rerun_blocks(results: ResultData) -> Iterator[Block]:
+    about = results.about
+    words = ["ctsbayes", "run", f"{about['name']}.yaml"]
+    words += [word for name, value in about["overrides"].items() for word in ("--set", f"{name}={value}")]
+    versions = ", ".join(f"{name} {version}" for name, version in about["versions"].items())
+    yield Paragraph(
+        f"Made with {versions}, and seed {about['seed']}. Save the study below, beside any files it names, and run:"
+    )
+    yield Code(shlex.join(words))
+    yield Code(about["study"])

@@ -1,0 +1,167 @@
+"""The report's account of which study to run next: what each candidate would teach, and what that is worth."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+from ctsbayes.report import drawing
+from ctsbayes.report.drawing import BLUE, GREY, colour, panels, percent_axis, picture, short, styled
+from ctsbayes.report.numbers import count, plain, points, share, span, with_error
+from ctsbayes.report.page import Block, HtmlTable, Paragraph, Picture
+from ctsbayes.report.records import (
+    Record,
+    case_cell,
+    case_header,
+    case_note,
+    cut_note,
+    detail_records,
+    grouped,
+    other_labels,
+    spaced,
+    table_records,
+)
+from ctsbayes.results.result import ResultData
+
+_REMOVED, _NET = "variance_explained", "net_value"
+_AXES = {_REMOVED: "Variance in power removed", _NET: "Net value"}
+_MOST_NAMED, _MOST_BARS = 3, 18
+
+
+def _rows(results: ResultData) -> list[Record]:
+    about = {(row["point"], row["candidate"]): row for row in detail_records(results, "candidates")}
+    return [{**row, **about[row["point"], row["candidate"]]} for row in table_records(results, "next_study")]
+
+
+def _having(rows: Sequence[Record], column: str) -> list[Record]:
+    return [row for row in rows if not math.isnan(row[column])]
+
+
+def _teaching(rows: Sequence[Record]) -> str:
+    best_first = grouped(sorted(rows, key=lambda row: -row[_REMOVED]), "candidate")
+    parts: list[str] = []
+    for name, members in list(best_first.items())[:_MOST_NAMED]:
+        sizes = [row["subjects"] for row in members]
+        size = span(f"{min(sizes):,}", f"{max(sizes):,}")
+        seen = " or ".join(grouped(members, "observe"))
+        removed = span(share(members[-1], _REMOVED), share(members[0], _REMOVED))
+        if parts:
+            parts.append(f"{size} with {seen} ({name}), {removed}")
+        else:
+            who = f"{size} more subject{'s' * (max(sizes) > 1)} with {seen} measured ({name})"
+            parts.append(f"{who} would remove {removed} of the variance in power")
+    cases = len(grouped(rows, "case"))
+    return (f"Across {count(cases, 'case')}, " if cases > 1 else "") + "; ".join(parts) + "."
+
+
+def _verdict(rows: Sequence[Record]) -> str:
+    ranked = sorted(rows, key=lambda row: -row[_NET])
+    best = ranked[0]
+    value = with_error(best[_NET], best["net_value_se"])
+    if best[_NET] <= 0:
+        return f"No study pays for itself: the best net value is {value}, for {best['candidate']}{case_note(best)}."
+    text = f"The study with the best net value is {best['candidate']}{case_note(best)}, at {value}"
+    if best[_NET] < 2 * best["net_value_se"]:
+        text += ", which is within Monte Carlo error of zero"
+    cases = grouped(ranked, "case")
+    if losing := sum(members[0][_NET] <= 0 for members in cases.values()):
+        text += f"; in {losing:,} of {count(len(cases), 'case')}, no study pays for itself"
+    return f"{text}."
+
+
+def _recommendation(rows: Sequence[Record]) -> str:
+    varying, valued = _having(rows, _REMOVED), _having(rows, _NET)
+    if not varying:
+        return "Power does not vary, so no further study would make it more certain."
+    return f"{_teaching(varying)} {_verdict(valued)}" if valued else _teaching(varying)
+
+
+def next_study_answers(results: ResultData) -> Iterator[str]:
+    if rows := _rows(results):
+        yield _recommendation(rows)
+
+
+def _measures(rows: Sequence[Record]) -> list[str]:
+    return [column for column in _AXES if _having(rows, column)]
+
+
+@styled
+def _bars(rows: Sequence[Record]) -> Picture:
+    measures = _measures(rows)
+    ranked = sorted(_having(rows, measures[-1]), key=lambda row: -row[measures[-1]])
+    kept = ranked[:_MOST_BARS]
+    figure, axes = panels(len(measures), height=1.0 + 0.3 * len(kept), share_y=True)
+    for panel, column in zip(axes, measures, strict=True):
+        drawing.bars(panel, [row[column] for row in kept], [row[f"{column}_se"] for row in kept], 0, 0.65, BLUE)
+        if column == _REMOVED:
+            percent_axis(panel, "x", _AXES[column])
+        else:
+            panel.axvline(0, color=GREY)
+            panel.set_xlabel(_AXES[column])
+    drawing.name_rows(axes[0], [short(row["candidate"] + case_note(row)) for row in kept])
+    caption = "The candidates, best first. Lines reach two Monte Carlo standard errors each way."
+    return picture(figure, caption + cut_note(len(kept), len(rows), "rows of the table"))
+
+
+def _size_lines(results: ResultData, rows: Sequence[Record]) -> dict[str, list[Record]]:
+    """The candidates whose size changes along one axis of the sweep, with all else held."""
+    several = len(grouped(rows, "analysis")) > 1
+    found: dict[str, list[Record]] = {}
+    for axis in (axis for axis in results.about["axes"] if axis["swept"]):
+        lines: dict[str, list[Record]] = {}
+        for row in sorted(rows, key=lambda row: row["subjects"]):
+            held = other_labels(row, axis["names"])
+            lines.setdefault(", ".join([row["candidate"], *held, *[row["analysis"]] * several]), []).append(row)
+        found |= {name: line for name, line in lines.items() if len(grouped(line, "subjects")) == len(line) > 1}
+    return found
+
+
+@styled
+def _size_curves(lines: Mapping[str, Sequence[Record]]) -> Picture:
+    kept = spaced(list(lines), len(drawing.COLOURS))
+    rows = [row for name in kept for row in lines[name]]
+    measures = _measures(rows)
+    figure, axes = panels(len(measures), height=3.6)
+    for panel, column in zip(axes, measures, strict=True):
+        for index, name in enumerate(kept):
+            x, y = ([row[key] for row in lines[name]] for key in ("subjects", column))
+            panel.plot(x, y, "o-", ms=3.5, color=colour(index), label=short(name))
+        if drawing.spans_decades([row["subjects"] for row in rows]):
+            drawing.log_axis(panel, "x")
+        panel.set(xlabel="Subjects in the study", ylabel=_AXES[column])
+        if column == _REMOVED:
+            percent_axis(panel, "y", _AXES[column])
+        else:
+            panel.axhline(0, color=GREY)
+    drawing.legend(figure, axes[0])
+    return picture(figure, "What a study gives, against its size." + cut_note(len(kept), len(lines), "curves"))
+
+
+def _table(rows: Sequence[Record]) -> HtmlTable:
+    decided = bool(_having(rows, _NET))
+    words = [*case_header(rows), "Candidate", "Measures"]
+    header = [*words, "Subjects", "Variance removed", "SE", "SD of power after"]
+    header += ["Chance of a go", "EVSI", "EVPI", "Cost", "Net value"] * decided
+    body = []
+    for row in rows:
+        cells = [*case_cell(row), row["candidate"], row["observe"], f"{row['subjects']:,}", share(row, _REMOVED)]
+        cells += [points(row["variance_explained_se"]), share(row, "power_sd_after")]
+        if decided:
+            cells += [share(row, "p_go"), *(with_error(row[key], row[f"{key}_se"]) for key in ("evsi", "evpi"))]
+            cells += [plain(row["cost"]), with_error(row[_NET], row["net_value_se"])]
+        body.append(cells)
+    caption = "SE is the Monte Carlo standard error, in percentage points."
+    caption += decided * (
+        " A go is a decision to run the planned trial once the study is in. EVSI is the expected value of the study to "
+        "that decision, and EVPI that of knowing every parameter. Net value is EVSI less the study's cost."
+    )
+    return HtmlTable(header, body, caption, len(words))
+
+
+def next_study_blocks(results: ResultData) -> Iterator[Block]:
+    if not (rows := _rows(results)):
+        return
+    yield Paragraph(_recommendation(rows))
+    if varying := _having(rows, _REMOVED):
+        if lines := _size_lines(results, varying):
+            yield _size_curves(lines)
+        yield _bars(varying)
+    yield _table(rows)

@@ -1,0 +1,65 @@
+"""The report's curves over time, with variability between subjects beside uncertainty about parameters."""
+
+from collections.abc import Iterator, Sequence
+
+from ctsbayes.questions.prediction_intervals import MOST_INTERVALS
+from ctsbayes.report.drawing import colour, legend, panels, picture, short, styled
+from ctsbayes.report.page import Block, Paragraph, Picture
+from ctsbayes.report.records import Record, cut_note, detail_records, grouped
+from ctsbayes.results.result import ResultData
+
+_TITLES = {
+    "variability": "Variability: 90% of subjects, at the estimates",
+    "uncertainty": "Uncertainty: 90% band of the median subject",
+}
+_MOST_VECTOR_POINTS = 300  # Longer bands are stored as pixels, to keep the page small.
+
+
+def _caption(rows: Sequence[Record], label: str) -> str:
+    first, arms = rows[0], len(grouped(rows, "arm"))
+    parts = [f"{label}: medians" if label else "Medians", f"and 90% bands of {first['subjects']} subjects an arm."]
+    if first["draws"]:
+        parts.append(f"Uncertainty is from {first['draws']} draws, with {first['subjects_per_draw']} subjects at each.")
+    if any(row["crossover"] for row in rows):
+        parts.append("This is period 1 of the crossover.")
+    if any(row["thinned"] for row in rows):
+        parts.append(f"Only {MOST_INTERVALS} of the intervals between doses are drawn, with straight lines between.")
+    return " ".join(parts) + cut_note(arms, first["arms"], "arms")
+
+
+@styled
+def _figure(rows: Sequence[Record], label: str) -> Picture:
+    curves, arms = grouped(rows, "curve"), list(grouped(rows, "arm"))
+    kinds = [kind for kind in _TITLES if rows[0][kind]]
+    figure, axes = panels(len(curves) * len(kinds), len(kinds), 3.2 if len(curves) == 1 else 2.5)
+    for k, (name, own) in enumerate(curves.items()):
+        across = axes[k * len(kinds) : (k + 1) * len(kinds)]
+        for panel, kind in zip(across, kinds, strict=True):
+            if panel is not across[0]:
+                panel.sharey(across[0])
+            for row in own:
+                (low, middle, high), fill = row[kind], colour(arms.index(row["arm"]))
+                dense = len(row["time"]) > _MOST_VECTOR_POINTS
+                panel.fill_between(row["time"], low, high, color=fill, alpha=0.2, linewidth=0, rasterized=dense)
+                panel.plot(row["time"], middle, color=fill, linewidth=0.8 if dense else 1.4, label=short(row["arm"]))
+            panel.set(title=_TITLES[kind] * (k == 0), xlabel="Time" * (k == len(curves) - 1))
+            panel.margins(x=0.01)
+        across[0].set_ylabel(short(name, 30))
+    legend(figure, max(axes, key=lambda panel: len(panel.lines)))
+    return picture(figure, _caption(rows, label))
+
+
+def bands_blocks(results: ResultData) -> Iterator[Block]:
+    if not (rows := detail_records(results, "bands")):
+        return
+    points, shown = results.about["points"], grouped(rows, "point")
+    text = "These are the model's curves before measurement error and dropout. Variability is how subjects differ if "
+    text += "the estimates are right. "
+    if any(row["draws"] for row in rows):
+        text += "Uncertainty is how far the median subject moves between draws of the parameters, with the same "
+        text += "subjects at each draw. More knowledge narrows only the uncertainty."
+    else:
+        text += "No parameter is uncertain."
+    yield Paragraph(text + cut_note(len(shown), len(points), "cases"))
+    for point, own in shown.items():
+        yield _figure(own, points[point]["label"])

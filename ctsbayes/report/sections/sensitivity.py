@@ -1,0 +1,238 @@
+"""The report's account of which uncertainty matters: Sobol indices and the factorial experiment."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from ctsbayes.report import drawing
+from ctsbayes.report.drawing import BLUE, ORANGE, panels, percent_axis, picture, short, styled
+from ctsbayes.report.numbers import count, percent, points, share, span
+from ctsbayes.report.page import Block, Heading, HtmlTable, Paragraph, Picture
+from ctsbayes.report.records import (
+    Record,
+    case_cell,
+    case_header,
+    case_note,
+    cut_note,
+    detail_records,
+    grouped,
+    spaced,
+    table_records,
+)
+from ctsbayes.results.result import ResultData
+
+_RESPONSES = {
+    "power": "power",
+    "power_sd": "the SD of power",
+    "power_q05": "the 5% quantile of power",
+    "assurance": "assurance",
+}
+_MOST_FACTORS, _MOST_CASES, _MOST_CURVES, _MOST_INTERACTIONS, _MOST_ROWS = 12, 30, 3, 10, 40
+
+
+def _rows(results: ResultData, method: str) -> list[Record]:
+    return [row for row in table_records(results, "sensitivity") if row["method"] == method]
+
+
+def _weight(row: Record) -> float:
+    """The total index, or the first-order one where there is no total."""
+    return float(row["first_order"] if math.isnan(row["total"]) else row["total"])
+
+
+def _ranked(rows: Sequence[Record]) -> list[Record]:
+    """The rows that compete with each other, largest first. A block's members do not compete with the block."""
+    rivals = [row for row in rows if row["estimator"] != "regression" and not math.isnan(row["first_order"])]
+    return sorted(rivals, key=_weight, reverse=True)
+
+
+def _rankable(rows: Sequence[Record]) -> dict[str, list[Record]]:
+    return {case: members for case, members in grouped(rows, "case").items() if _ranked(members)}
+
+
+def _why_steady(rows: Sequence[Record]) -> str:
+    if rows[0]["method"] == "factorial":
+        return "The factorial's settings do not change the distribution of power, so there is nothing to rank."
+    if not any(row["about"]["uncertain"] for row in rows):
+        return "No parameter is uncertain, so power does not vary and there is nothing to rank."
+    return (
+        "Power does not vary, so there is nothing to rank: the uncertain parameters cancel out of the comparison, "
+        "or the outcome is the same whatever their values."
+    )
+
+
+def _leader(rows: Sequence[Record], noun: str, of: str) -> str:
+    leaders = [_ranked(members)[0] for members in _rankable(rows).values()]
+    name, wins = Counter(row["factor"] for row in leaders).most_common(1)[0]
+    led = [row for row in leaders if row["factor"] == name]
+    low, high = (share(pick(led, key=lambda row: row["first_order"]), "first_order") for pick in (min, max))
+    cases = len(grouped(rows, "case"))
+    where = f" in {wins:,} of {count(cases, 'case')}" if cases > 1 else ""
+    return f"The {noun} is {name}{where}: alone, it explains {span(low, high)} of {of}."
+
+
+def sensitivity_answers(results: ResultData) -> Iterator[str]:
+    if rows := _rows(results, "sobol"):
+        noun = "unknown whose value matters most"
+        yield _leader(rows, noun, "the variance in power") if _ranked(rows) else _why_steady(rows)
+    if rows := _rows(results, "factorial"):
+        moved = [(name, members) for name, members in grouped(rows, "response").items() if _ranked(members)]
+        if moved:
+            response, members = moved[0]
+            yield _leader(members, f"setting that most moves {_RESPONSES[response]}", "the variation in the factorial")
+        else:
+            yield _why_steady(rows)
+
+
+def _by_response(rows: Sequence[Record]) -> dict[str, list[Record]]:
+    return {name: ranked for name, members in grouped(rows, "response").items() if (ranked := _ranked(members))}
+
+
+@styled
+def _bars(rows: Sequence[Record]) -> Picture:
+    responses = _by_response(rows)
+    factors = list(grouped(next(iter(responses.values())), "factor"))
+    names = factors[:_MOST_FACTORS]
+    figure, axes = panels(len(responses), height=1.3 + 0.32 * len(names), share_y=True)
+    gap = "\n" if len(responses) > 1 else " "
+    for panel, (response, members) in zip(axes, responses.items(), strict=True):
+        of = {row["factor"]: row for row in members}
+        kinds = (
+            ("first_order", -0.2, BLUE, "Alone (first order)"),
+            ("total", 0.2, ORANGE, "With interactions (total)"),
+        )
+        for column, offset, fill, label in kinds:
+            values, errors = ([of[name][key] for name in names] for key in (column, f"{column}_se"))
+            if not all(map(math.isnan, values)):
+                drawing.bars(panel, values, errors, offset, 0.38, fill, label)
+        percent_axis(panel, "x", f"Share of variance in{gap}{_RESPONSES[response]}", full=False)
+        panel.set_xlim(0, min(panel.get_xlim()[1], 1.01))
+    drawing.name_rows(axes[0], [short(name, 32) for name in names])
+    drawing.legend(figure, axes[0])
+    caption = f"The ranking{case_note(rows[0])}. Lines reach two Monte Carlo standard errors each way."
+    return picture(figure, caption + cut_note(len(names), len(factors), "factors"))
+
+
+@styled
+def _heat_map(cases: Mapping[str, Sequence[Record]]) -> Picture:
+    kept = spaced(list(cases), _MOST_CASES)
+    rows = [row for case in kept for row in cases[case]]
+    responses, factors = _by_response(rows), list(grouped(_ranked(rows), "factor"))
+    names = factors[:_MOST_FACTORS]
+    figure, axes = panels(len(responses), height=1.7 + 0.24 * len(kept), share_y=True)
+    for panel, (response, members) in zip(axes, responses.items(), strict=True):
+        weights = {(row["case"], row["factor"]): _weight(row) for row in members}
+        grid = [[weights.get((case, name), math.nan) for name in names] for case in kept]
+        edges = ([k - 0.5 for k in range(len(items) + 1)] for items in (names, kept))
+        mesh = panel.pcolormesh(*edges, grid, cmap="Blues", vmin=0, vmax=1, edgecolors="white", linewidth=0.5)
+        panel.set_xticks(range(len(names)), [short(name, 24) for name in names], rotation=90, fontsize=8)
+        panel.set(title=_RESPONSES[response], facecolor="#d9d9d9")
+    drawing.name_rows(axes[0], [short(case, 48) for case in kept])
+    figure.colorbar(mesh, ax=axes, format=lambda value, _: f"{value:.0%}", label="Share of variance")
+    caption = "How the ranking changes from case to case: total indices, or first-order ones where there is no total."
+    caption += cut_note(len(kept), len(cases), "cases") + cut_note(len(names), len(factors), "factors")
+    return picture(figure, caption + " A grey cell has no index.")
+
+
+@styled
+def _curves(curves: Sequence[Record], where: str) -> Picture:
+    figure, axes = panels(len(curves), height=2.7, share_y=True)
+    for panel, curve in zip(axes, curves, strict=True):
+        panel.plot(curve["x"], curve["power"], color=BLUE, linewidth=2)
+        if drawing.spans_decades(curve["x"]):
+            drawing.log_axis(panel, "x")
+        panel.set_xlabel(short(curve["parameter"], 32))
+        percent_axis(panel, "y", "Expected power" if panel is axes[0] else "")
+    return picture(figure, f"Power against each leading parameter, averaged over the other unknowns{where}.")
+
+
+def _index_table(cases: Mapping[str, Sequence[Record]]) -> HtmlTable:
+    """Every row if they are few, and otherwise the leader of each case."""
+    rows, caption = [], ""
+    for members in cases.values():
+        rows += [row for ranked in _by_response(members).values() for row in ranked]
+        rows += [row for row in members if row["estimator"] == "regression"]
+    if len(rows) > _MOST_ROWS and len(cases) > 1:
+        rows = [ranked[0] for members in cases.values() for ranked in _by_response(members).values()]
+        kept = spaced(rows, _MOST_ROWS)
+        caption = f"The leader in each case.{cut_note(len(kept), len(rows), 'rows')} sensitivity.csv has every index. "
+        rows = kept
+    factorial = bool(rows[0]["method"] == "factorial")  # Sobol indices are always of power itself.
+    header = [*case_header(rows), *["Variance in"] * factorial, "Factor", "Alone", "SE", "Total", "SE"]
+    cells = [
+        [
+            *case_cell(row),
+            *[_RESPONSES[row["response"]]] * factorial,
+            row["factor"] + " (within its block)" * (row["estimator"] == "regression"),
+            *(text for key in ("first_order", "total") for text in (share(row, key), points(row[f"{key}_se"]))),
+        ]
+        for row in rows
+    ]
+    return HtmlTable(
+        header, cells, f"{caption}SE is the Monte Carlo standard error, in percentage points.", len(header) - 4
+    )
+
+
+def _interactions(results: ResultData) -> Iterator[Block]:
+    if "factorial_effects" not in results.tables:
+        return
+    effects = results.tables["factorial_effects"]
+    largest = effects[(effects["order"] > 1) & (effects["eta_squared"] > 0)].nlargest(_MOST_INTERACTIONS, "eta_squared")
+    # The table can have a million rows, so only those shown become records.
+    rows = table_records(replace(results, tables={"largest": largest}), "largest")
+    if not rows:
+        return
+    labelled = bool(rows[0]["about"]["label"])
+    header = [*["Case"] * labelled, "Analysis", "Variance in", "Interaction", "Share", "SE"]
+    cells = [
+        [
+            *[row["about"]["label"]] * labelled,
+            row["analysis"],
+            _RESPONSES[row["response"]],
+            row["effect"].replace(":", " with "),
+            percent(row["eta_squared"], row["eta_squared_se"]),
+            points(row["eta_squared_se"]),
+        ]
+        for row in rows
+    ]
+    caption = "The largest interactions, where one setting's effect depends on another. factorial_effects.csv has all."
+    yield HtmlTable(header, cells, caption, len(header) - 2)
+
+
+def _leading_curves(results: ResultData, rows: Sequence[Record]) -> Iterator[Block]:
+    for analysis, curves in list(grouped(detail_records(results, "sobol_curves"), "analysis").items())[:1]:
+        row = next(row for row in rows if row["point"] == curves[0]["point"] and row["analysis"] == analysis)
+        yield _curves(sorted(curves, key=lambda curve: -curve["share"])[:_MOST_CURVES], case_note(row))
+
+
+def _method_blocks(results: ResultData, rows: Sequence[Record]) -> Iterator[Block]:
+    cases = _rankable(rows)
+    if steady := {case: members for case, members in grouped(rows, "case").items() if case not in cases}:
+        named = "; ".join(list(steady)[:3]) + f"; and {len(steady) - 3:,} more" * (len(steady) > 3)
+        why = _why_steady([row for members in steady.values() for row in members])
+        yield Paragraph(f"{why} This holds for {named}." if cases else why)
+    if not cases:
+        return
+    yield _bars(next(iter(cases.values())))
+    if len(cases) > 1:
+        yield _heat_map(cases)
+    yield _index_table(cases)
+    yield from _leading_curves(results, rows) if rows[0]["method"] == "sobol" else _interactions(results)
+
+
+def sensitivity_blocks(results: ResultData) -> Iterator[Block]:
+    if rows := _rows(results, "sobol"):
+        yield Heading("What the value is (Sobol indices)")
+        yield Paragraph(
+            "Which unknown's true value decides power? A first-order index is the share of the variance in power that "
+            "would go, on average, if that value were known. Parameters joined by + form a block and count as one."
+        )
+        yield from _method_blocks(results, rows)
+    if rows := _rows(results, "factorial"):
+        yield Heading("How much is known (factorial experiment)")
+        yield Paragraph(
+            "Which setting, such as the size of an earlier study, moves the distribution of power? This asks how much "
+            "is known and not what the value is, so it need not agree with Sobol indices. The shares hold only for "
+            "the levels that were tried."
+        )
+        yield from _method_blocks(results, rows)

@@ -1,0 +1,1 @@
+"""One run, in order: plan, draw, power, questions."""

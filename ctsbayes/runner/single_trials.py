@@ -1,0 +1,107 @@
+"""Single data sets: virtual trials as a table, and a study's analyses of real data."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ctsbayes import limits
+from ctsbayes.data.frames import to_frame
+from ctsbayes.data.observed import RealData
+from ctsbayes.data.tables.table import Table
+from ctsbayes.errors import StudyError, listed, quoted, suggestion
+from ctsbayes.language.model.order import in_order
+from ctsbayes.language.model.time_statements import TIME
+from ctsbayes.methods.base import Scope
+from ctsbayes.power.analysis import Analysis, analyse_all, read_analyses, spanning_trials
+from ctsbayes.power.plan import make_plans
+from ctsbayes.power.result import some_draws
+from ctsbayes.power.simulation.run import Job, noise_of, trials_per_chunk
+from ctsbayes.results.findings import Findings
+from ctsbayes.results.result import Row, axis_column
+from ctsbayes.study.grid import Point
+from ctsbayes.study.spec import Spec
+
+_ROLES = ("subject", "arm", "time", "period", "sequence", "trial")
+
+
+def simulate_trials(spec: Spec, trials: int) -> pd.DataFrame:
+    """The first trials of a run at each point. Each has its own draw of the parameters, which is shown too."""
+    plans, frames = make_plans(spec.points), []
+    if not all(plan.arm_models for plan in plans):
+        raise spec.section("design").error("there is no trial to simulate. Add 'design', with its 'arms'.")
+    if (rows := trials * sum(plan.trial.values_per_trial for plan in plans)) > limits.TABLE_ROWS:
+        raise StudyError(f"these trials have {rows:,} rows, and the limit is {limits.TABLE_ROWS:,}. Simulate fewer.")
+    for plan in plans:
+        with plan.point.named_in_errors():
+            plan.check_simulable()
+            job, draws, step = Job(plan, (), plan.n_draws, 1), plan.draw(), trials_per_chunk(plan.trial)
+            for start in range(0, trials, step):
+                numbers = np.arange(start, min(start + step, trials))
+                drawn = some_draws(draws, numbers % plan.n_draws)
+                data = plan.trial.run(drawn, numbers.size, noise_of(job, numbers), plan.trial.sampled)
+                frame = to_frame(data, first_trial=start + 1)
+                true = {name: drawn[name][frame["trial"] - start - 1] for name in plan.uncertain if name not in frame}
+                front = {axis_column(name, [*frame.columns, *true]): label for name, label in plan.point.labels.items()}
+                frames.append(
+                    pd.concat([pd.DataFrame(front, frame.index), frame, pd.DataFrame(true, frame.index)], axis=1)
+                )
+    table = pd.concat(frames, ignore_index=True)
+    absent = {name: None for plan in plans for name in plan.trial.variables if name not in (*plan.trial.sampled, TIME)}
+    table.attrs["notes"] = [f"The design has no 'times', so the table lacks {listed(absent)}."] * bool(absent)
+    return table
+
+
+def _columns_for(analysis: Analysis, real: RealData, variables: Mapping[str, str]) -> Sequence[str]:
+    """A user's function is given every column of numbers. Those that place a row reach it under their roles' names."""
+    if not analysis.method.open_outputs:
+        return analysis.variables
+    free = {name: column for name, column in variables.items() if column not in real.roles.values()}
+    if text := [name for name, column in free.items() if not real.table.is_numeric(column)]:
+        real.note(f"Your function is given numbers only, and so not {listed(map(quoted, text))}.")
+    return [*(name for name in free if name not in text), *(analysis.where.names if analysis.where else ())]
+
+
+def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
+    section, settings = point.scenario.sections["analyses"], point.settings
+    if not section.entries():
+        raise section.error("there is nothing to apply to the data. Add 'analyses', with a method and an endpoint.")
+    stated = [*section.words(), *(item.value for a in section.entries().values() for item in a.entries().values())]
+    variables = real.variables(word for word in stated if isinstance(word, str) and word not in settings)
+    analyses = read_analyses(section, settings, Scope(real.arms, variables, settings, real=True), None)
+    if several := spanning_trials(analyses):
+        real.note(f"Left out, because a programme spans several trials: {listed(map(quoted, sorted(several)))}.")
+        analyses = [analysis for analysis in analyses if analysis.name not in several]
+    names = dict.fromkeys(name for a in analyses for name in _columns_for(a, real, variables))
+    data = real.trials(names, settings, {name: event for a in analyses for name, event in a.method.flags.items()})
+    if any("looks" in analysis.options and not analysis.method.event_time for analysis in analyses):
+        real.note("For the interim looks, subjects were taken to have been recruited in the order of the rows.")
+    outputs = analyse_all(in_order(analyses), data)
+    for analysis in analyses:
+        own = dict(outputs[analysis.name])
+        if own["failed"].all():
+            problem = f"the analysis {quoted(analysis.name)} failed on these data."
+            raise analysis.method.item.error(f"{problem} Possible causes: {analysis.method.failure}.")
+        if analysis.success and not set(analysis.success.names) & set(point.scenario.parameter_names):
+            own["success"] = analysis.succeeded(outputs, settings)
+        elif analysis.success:
+            real.note(f"The 'success' of {quoted(analysis.name)} uses a true parameter, so data cannot settle it.")
+        for name, words in analysis.method.labels.items():
+            own[name] = [words[int(index)] if index >= 0 else "" for index in own[name]]
+        for trial in range(data.count):
+            number = {"trial": real.trial_ids[trial]} if data.count > 1 else {}
+            yield {"analysis": analysis.name, **number, **{name: values[trial] for name, values in own.items()}}
+
+
+def analyse_data(spec: Spec, table: Table, columns: Mapping[str, str]) -> tuple[pd.DataFrame, list[str]]:
+    """Each analysis's outputs, and what was assumed in reading the data."""
+    real, findings = RealData(table, columns), Findings()
+    for point in spec.points:
+        with point.named_in_errors():
+            for row in _analyse_point(point, real):
+                findings.add("analysis", point.labels, row)
+    named = {word for point in spec.points for word in point.scenario.sections["analyses"].words()}
+    for role in columns:
+        if role not in (roles := [*_ROLES, *named]):
+            raise StudyError(f"the columns option names {quoted(role)}, which nothing uses. {suggestion(role, roles)}")
+    return findings.tables(spec.axes)["analysis"], list(dict.fromkeys([*table.notes, *real.notes]))

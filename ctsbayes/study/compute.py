@@ -1,0 +1,47 @@
+"""How a study is to be computed."""
+
+from dataclasses import dataclass
+
+from ctsbayes import limits
+from ctsbayes.language.distributions.families import Domain
+from ctsbayes.numerics.arrays import Values
+from ctsbayes.study.items import Item
+from ctsbayes.study.options import FRACTION, Keys, Options
+
+COMPUTE_KEYS: Keys = {
+    "method": "auto, approximation or simulation.",
+    "draws": "the number of draws of the parameters.",
+    "replicates": "the number of trials simulated at each draw.",
+    "precision": "a target for the standard error of assurance: the run grows until it is met.",
+    "seed": "the seed of all random numbers.",
+    "workers": "the number of cores to use.",
+    "tolerance": "the relative tolerance of each step of the differential-equation solver (1e-6).",
+    "target_power": "the power at which a trial counts as adequately powered.",
+}
+
+
+@dataclass(frozen=True)
+class Compute:
+    method: str
+    draws: int | None
+    replicates: int | None
+    precision: float | None
+    seed: int
+    workers: int | None
+    target_power: float
+    item: Item
+
+    @classmethod
+    def read(cls, item: Item, settings: Values) -> "Compute":
+        options = Options(item, COMPUTE_KEYS, settings)
+        options.number("tolerance", 1e-6, Domain("between 1e-13 and 0.01", 1e-13, 0.01))
+        return cls(
+            method=options.choice("method", ("auto", "approximation", "simulation"), "auto"),
+            draws=options.whole("draws", 0, 2, limits.DRAWS) or None,
+            replicates=options.whole("replicates", 0, 1, limits.TRIALS) or None,
+            precision=options.number("precision", 0.0, Domain("between 0.00001 and 0.1", 1e-5, 0.1)) or None,
+            seed=options.whole("seed", 0, 0, 2**53),
+            workers=options.whole("workers", 0, 1, 1024) or None,
+            target_power=options.number("target_power", 0.8, FRACTION),
+            item=item,
+        )

@@ -1,0 +1,121 @@
+"""Typed reading of a section whose numbers may be expressions of settings."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping
+
+from ctsbayes.errors import Location, StudyError, quoted
+from ctsbayes.language.distributions.families import REAL, Domain
+from ctsbayes.language.expressions.functions import checked, evaluate
+from ctsbayes.language.expressions.tree import Formula
+from ctsbayes.numerics.arrays import Values
+from ctsbayes.study.items import Item
+
+Keys = Mapping[str, str]  # The keys that a section accepts, each with what it means.
+
+FRACTION = Domain("between 0 and 1", 0.0, math.nextafter(1.0, 0.0), open_below=True)
+
+
+class NotWholeError(StudyError):
+    """A search over a setting skips the values that cause this."""
+
+
+def number(item: Item, settings: Values, domain: Domain = REAL, finite: bool = True) -> float:
+    value = float(evaluate(checked(item.formula, settings, "settings").tree, settings))
+    if math.isnan(value) or (finite and math.isinf(value)):
+        raise item.error(f"{item.key} comes to {value}, from {quoted(item.value)}. It must be a finite number.")
+    if domain.excludes(value):
+        percent = domain.upper <= 1 <= value <= 100
+        hint = f"For {value:g}%, write {value / 100:g}." if percent else "Correct it."
+        raise item.error(f"{item.key} must be {domain.words}, but it is {value:g}. {hint}")
+    return value
+
+
+def whole(item: Item, settings: Values, least: int, most: int) -> int:
+    value = number(item, settings)
+    if re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}", item.value):
+        raise item.error(f"{quoted(item.value)} may be a decimal or thousands. Write {item.key} with no point.")
+    source = "" if item.value in (f"{value:g}", f"{value:.0f}") else f" (from {quoted(item.value)})"
+    if abs(value - round(value)) > 1e-9 * max(1.0, abs(value) * 1e-5):
+        problem = f"{item.key} must be a whole number, but it is {value:.12g}{source}. Change it to one."
+        raise NotWholeError(problem, item.at)
+    if round(value) < least:
+        raise item.error(f"{item.key} must be at least {least}, but it is {value:g}{source}. Raise it.")
+    if round(value) > most:
+        raise item.error(f"{item.key} is {value:.12g}{source}, and the limit is {most:,}. Lower it.")
+    return round(value)
+
+
+class Options:
+    """The keys of a method or a question, read as typed values. Their owner declares them, so `study` need not.
+
+    A key that is not in `keys` is refused at once. With no `keys`, the user chooses them.
+    """
+
+    def __init__(self, item: Item, keys: Keys | None, settings: Values) -> None:
+        self.item, self.keys, self.settings = item, keys or {}, settings
+        self.name, self.at = item.key, item.at
+        self.given = item.entries() if keys is None else item.section(keys)
+
+    def read(self, keys: Keys | None, settings: Values) -> "Options":
+        """The same section, held to these keys, with its numbers worked out at these settings."""
+        return Options(self.item, keys, settings)
+
+    def section(self, key: str, keys: Keys | None = None) -> "Options":
+        return Options(self[key], keys, self.settings)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.given)
+
+    def place(self, key: str) -> Location:
+        return self[key].at
+
+    def error(self, problem: str, key: str | None = None) -> StudyError:
+        """At a key's line, or else at the section's."""
+        return StudyError(problem, self.at if key is None else self.place(key))
+
+    def text(self, key: str) -> str:
+        return self[key].text()
+
+    def texts(self, key: str) -> list[str]:
+        return [member.text() for member in self[key].items()]
+
+    def numbers(self, key: str, domain: Domain = REAL, finite: bool = True) -> list[float]:
+        return [number(member, self.settings, domain, finite) for member in self[key].items()]
+
+    def wholes(self, key: str, least: int, most: int) -> list[int]:
+        return [whole(member, self.settings, least, most) for member in self[key].items()]
+
+    def formula(self, key: str) -> Formula:
+        return self[key].formula
+
+    def written(self, key: str) -> str:
+        return self[key].written
+
+    def hint(self, key: str) -> str:
+        """The cause, when a key is really a piece of a mistyped value."""
+        return self[key].key_hint()
+
+    def mentions(self, key: str | None = None) -> list[str]:
+        """Everything that looks like a name, in one key's value or in all."""
+        return list((self.item if key is None else self[key]).words())
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.given
+
+    def __getitem__(self, key: str) -> Item:
+        if key not in self.given:
+            raise self.item.error(f"{quoted(self.item.key)} needs '{key}': {self.keys[key]}")
+        return self.given[key]
+
+    def number(self, key: str, default: float | None = None, domain: Domain = REAL) -> float:
+        return default if default is not None and key not in self else number(self[key], self.settings, domain)
+
+    def whole(self, key: str, default: int | None, least: int, most: int) -> int:
+        return default if default is not None and key not in self else whole(self[key], self.settings, least, most)
+
+    def choice(self, key: str, choices: Iterable[str], default: str | None = None) -> str:
+        return default if default is not None and key not in self else self[key].choice(choices)
+
+    def flag(self, key: str, default: bool) -> bool:
+        return self[key].flag() if key in self else default

@@ -1,0 +1,95 @@
+"""A study with its scenarios chosen: one model, one set of priors, one design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from ctsbayes import limits
+from ctsbayes.errors import Location, StudyError, quoted
+from ctsbayes.language.expressions.tree import Formula
+from ctsbayes.language.model.statements import Model
+from ctsbayes.study.analysis import AnalysisSpec
+from ctsbayes.study.design import Design, read_design
+from ctsbayes.study.items import Item
+from ctsbayes.study.model_source import find_model
+from ctsbayes.study.options import Keys
+from ctsbayes.study.settings import Settings
+
+# What a scenario may change.
+SCENARIO_KEYS: Keys = {
+    "settings": "named constants, usable in any expression.",
+    "parameters": "what is true of the population, as priors.",
+    "model": "what happens to one subject.",
+    "design": "the arms of the trial.",
+    "analyses": "what the trial's statistician does.",
+    "null_hypothesis": "values of parameters or settings at which success is a type I error.",
+    "sensitivity": "which uncertainty matters.",
+    "next_study": "which learning study to run first.",
+    "sample_size": "how large the trial must be.",
+    "optimize": "the best doses, times or allocation.",
+    "compute": "how the answer is computed.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class PriorLine:
+    """A line of `parameters`: a formula, or else an object from Python, such as a posterior."""
+
+    names: tuple[str, ...]
+    value: Formula | object
+    at: Location
+    written: str
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    sections: Mapping[str, Item]
+    folder: Path
+    settings: Settings
+    parameters: tuple[Item, ...]
+    model: Model
+    design: Design
+
+    @cached_property
+    def priors(self) -> tuple[PriorLine, ...]:
+        return tuple(
+            PriorLine(line.names(), line.value if line.is_object else line.formula, line.at, line.written)
+            for line in self.parameters
+        )
+
+    @cached_property
+    def analyses(self) -> tuple[AnalysisSpec, ...]:
+        return tuple(map(AnalysisSpec.read, self.sections["analyses"].entries().values()))
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(name for line in self.parameters for name in line.names())
+
+
+def _check_distinct(scenario: Scenario) -> None:
+    kinds: dict[str, str] = {}
+    named: list[tuple[str, str, Location]] = [(d.name, "setting", d.at) for d in scenario.settings.definitions]
+    named += [(name, "parameter", line.at) for line in scenario.parameters for name in line.names()]
+    named += [(name, "model variable", statement.at) for name, statement in scenario.model.variables.items()]
+    for name, kind, at in named:
+        if kinds.setdefault(name, kind) != kind:
+            raise StudyError(f"{quoted(name)} is both a {kinds[name]} and a {kind}. Rename one of them.", at)
+
+
+def read_scenario(root: Item, folder: Path) -> Scenario:
+    given = root.entries()
+    sections = {key: given.get(key, Item(None, key, root.at, root.at)) for key in SCENARIO_KEYS}
+    scenario = Scenario(
+        sections,
+        folder,
+        Settings.read(sections["settings"]),
+        tuple(sections["parameters"].entries().values()),
+        find_model(sections["model"], folder),
+        read_design(sections["design"]),
+    )
+    if len(scenario.parameter_names) > limits.PARAMETERS:
+        raise sections["parameters"].error(f"the limit is {limits.PARAMETERS} parameters. Remove those not in use.")
+    sections["analyses"].at_most(limits.ANALYSES, "analyses")
+    _check_distinct(scenario)
+    return scenario

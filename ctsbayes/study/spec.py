@@ -1,0 +1,112 @@
+"""A whole study. Changing anything makes a copy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+from ctsbayes import limits
+from ctsbayes.errors import quoted, suggestion
+from ctsbayes.files import read_text
+from ctsbayes.study.context import read_context
+from ctsbayes.study.grid import GridAxis, Point, merge_section, read_grid
+from ctsbayes.study.items import Item
+from ctsbayes.study.options import Keys
+from ctsbayes.study.scenario import SCENARIO_KEYS
+from ctsbayes.study.yaml_text import read_yaml, write_yaml
+
+STUDY_KEYS: Keys = {
+    "format": "the version of the study-file format: 1.",
+    "title": "the report's heading.",
+    "context": "the question of interest, context of use, assumptions and limitations, for the report.",
+    **SCENARIO_KEYS,
+    "sweep": "lists of values for settings; lines are crossed.",
+    "scenarios": "axes of named alternatives.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    root: Item
+    folder: Path
+    name: str = "study"
+    written: str | None = None  # The file's own text, while only `overrides` have changed it.
+    overrides: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        version = self.root.section(STUDY_KEYS).get("format")
+        if version is not None and version.value != "1":
+            raise version.error(f"this release reads format 1, not {quoted(version.value)}. Upgrade ctsbayes.")
+        read_context(self.section("context"))
+
+    @classmethod
+    def load(cls, path: Path) -> "Spec":
+        text = read_text(path, limits.STUDY_BYTES)
+        return cls(read_yaml(text, str(path)), path.absolute().parent, path.stem, text)
+
+    def section(self, key: str) -> Item:
+        return self.root.entries().get(key) or Item(None, key, self.root.at, self.root.at)
+
+    @property
+    def title(self) -> str:
+        title = self.section("title")
+        return self.name if title.value is None else title.text()
+
+    @property
+    def text(self) -> str:
+        """A study file that, with `overrides`, reproduces this study."""
+        return write_yaml(self.root) if self.written is None else self.written
+
+    @cached_property
+    def _grid(self) -> tuple[tuple[GridAxis, ...], tuple[Point, ...]]:
+        return read_grid(self.root, self.folder)
+
+    @property
+    def axes(self) -> tuple[GridAxis, ...]:
+        return self._grid[0]
+
+    @property
+    def points(self) -> tuple[Point, ...]:
+        return self._grid[1]
+
+    def with_sections(self, sections: Mapping[str, Item]) -> "Spec":
+        self.root.with_entries(sections).section(STUDY_KEYS)
+        entries = {key: item for key, item in (self.root.entries() | dict(sections)).items() if item.value is not None}
+        return replace(self, root=replace(self.root, value=entries), written=None, overrides={})
+
+    def merged(self, sections: Mapping[str, Item]) -> "Spec":
+        return self.with_sections({key: merge_section(self.section(key), item) for key, item in sections.items()})
+
+    def with_compute(self, changes: Mapping[str, Item]) -> "Spec":
+        """Override keys of `compute`, also in scenarios that have their own."""
+        if not changes:
+            return self
+
+        def changed(item: Item, depth: int) -> Item:
+            if depth:
+                return item.with_entries({key: changed(inner, depth - 1) for key, inner in item.entries().items()})
+            own = item.entries().get("compute")
+            return item if own is None else item.with_entries({"compute": own.with_entries(changes)})
+
+        scenarios = self.section("scenarios")
+        compute = self.section("compute").with_entries(changes)
+        return self.with_sections(
+            {"compute": compute, "scenarios": changed(scenarios, 2) if scenarios.value else scenarios}
+        )
+
+    def with_settings(self, changes: Mapping[str, Item]) -> "Spec":
+        """Rebind settings. One that is swept on a line of its own is then swept over that one value."""
+        if not changes:
+            return self
+        settings, sweep = self.section("settings"), self.section("sweep")
+        for name, item in changes.items():
+            if name not in settings.entries():
+                raise item.error(f"{quoted(name)} is not a setting. {suggestion(name, settings.entries(), 'settings')}")
+            for line in sweep.entries().values():
+                if line.names() == (name,):
+                    sweep = sweep.with_entries({line.key: replace(line, value=(item,))})
+                elif name in line.names():
+                    raise item.error(f"{quoted(name)} is swept with others ({line.at}), so it cannot be set alone.")
+        changed = self.with_sections({"settings": settings.with_entries(changes), "sweep": sweep})
+        overrides = {**self.overrides, **{name: item.formula.text for name, item in changes.items()}}
+        return changed if self.written is None else replace(changed, written=self.written, overrides=overrides)

@@ -1,0 +1,1 @@
+"""A model as it applies to one arm of a design."""

@@ -1,0 +1,140 @@
+"""The model as one arm runs it: the model's statements together with that arm's inputs and schedule."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from ctsbayes.dynamics.time_course import TimeCourse
+from ctsbayes.language.distributions.correlation import Correlation, correlated_groups
+from ctsbayes.language.expressions.tree import Node
+from ctsbayes.language.model.order import needed_for
+from ctsbayes.language.model.statements import Assignment, Random
+from ctsbayes.language.model.time_statements import TIME, ExposureMetric
+from ctsbayes.study.design import Arm
+from ctsbayes.trial.arm.schedule import Schedule, Varies
+from ctsbayes.trial.arm.steps import Step, TimeAxis, Titration, UserSimulator
+
+# An input may have a setting's name, as in `dose: dose`. Within the arm's own keys that name means the setting,
+# which is kept under this prefix. Like the names in brackets, it cannot clash with a user's name.
+SETTING = "setting:"
+DROPOUT, LEAVES, PERIOD = "(dropout)", "(time of dropout)", "(period)"
+
+
+@dataclass(frozen=True, eq=False)
+class ArmModel:
+    arm: Arm
+    statements: tuple[Step, ...]
+    correlations: tuple[Correlation, ...]
+    shadowed: tuple[str, ...]
+    schedule: Schedule
+    varies: Mapping[str, Varies]  # How each variable differs within one subject.
+    drawn: Mapping[str, Varies]  # How each random variable's own numbers do.
+    lloq: Mapping[str, Node]
+
+    @cached_property
+    def variables(self) -> dict[str, Step]:
+        return {name: statement for statement in self.statements for name in statement.names}
+
+    @cached_property
+    def shown(self) -> tuple[str, ...]:
+        """The variables that a user can name, inputs first. `t` and `period` are among them if the arm has them."""
+        names = [name for name in dict.fromkeys([*self.arm.inputs, *self.variables]) if name[0] != "("]
+        ours = getattr(self.variables["period"], "uses", ()) == (PERIOD,) if "period" in self.variables else False
+        absent = {"period"} if ours and self.schedule.periods == 1 else set()
+        return tuple(name for name in names if name not in absent)
+
+    @cached_property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """For each correlated variable, all those it is correlated with, itself included."""
+        return {name: group for group in correlated_groups(self.correlations) for name in group}
+
+    def by_time(self, name: str) -> bool:
+        return Varies.TIME in self.varies.get(name, Varies.NEVER)
+
+    def lacks_times(self, name: str) -> bool:
+        """Whether a variable needs sampling times, and the arm has none."""
+        steps = () if self.schedule.times else self.needed_for([name])
+        return any(self.by_time(own) for step in steps for own in step.names)
+
+    def is_sampled(self, name: str) -> bool:
+        """Whether a variable is a sample over time or is computed from some, so that leaving early can lose it."""
+        summarised = any(isinstance(step, ExposureMetric) for step in self.needed_for([name]))
+        return summarised or (self.by_time(name) and name != TIME)
+
+    def limited_by(self, name: str) -> set[str]:
+        """The variables whose `lloq` can lose a sample of this one: itself, and measurements it is computed from."""
+        found, step = {name} & self.lloq.keys(), self.variables.get(name)
+        if isinstance(step, Assignment) and self.lloq and self.by_time(name):
+            found |= {s.name for s in self._arithmetic(step) if s.name in self.lloq and self._is_noisy(s.name)}
+        return found
+
+    def _arithmetic(self, last: Assignment) -> list[Assignment | Random]:
+        """The statements that reach this one through assignments alone."""
+        wanted, found = set(last.uses), []
+        for step in reversed(self.statements):
+            if isinstance(step, Assignment | Random) and step.name in wanted:
+                found.append(step)
+                wanted.update(step.uses if isinstance(step, Assignment) else ())
+        return found
+
+    def _is_noisy(self, name: str) -> bool:
+        return any(isinstance(step, Random) and self.by_time(step.name) for step in self.needed_for([name]))
+
+    def noise_shape(self, name: str) -> tuple[int, int]:
+        """For how many periods and times a random variable is drawn."""
+        level = self.drawn.get(name.partition("/")[0], Varies.NEVER)
+        return (
+            self.schedule.periods if Varies.PERIOD in level else 1,
+            len(self.schedule.times) if Varies.TIME in level else 1,
+        )
+
+    @cached_property
+    def rows(self) -> int:
+        """Of one subject's data."""
+        return self.schedule.periods * max(len(self.schedule.times), 1)
+
+    def needed_for(self, names: Iterable[str]) -> tuple[Step, ...]:
+        return needed_for(names, self.statements)
+
+    def _unfolded(self, names: Iterable[str]) -> list[Step]:
+        steps = self.needed_for(names)
+        return [*steps, *(inner for step in steps if isinstance(step, Titration) for inner in step.path)]
+
+    def misses_doses(self, names: Iterable[str]) -> bool:
+        return any(
+            isinstance(s, TimeCourse) and r.can_be_missed
+            for s in self._unfolded(names)
+            for r in getattr(s, "regimens", ())
+        )
+
+    @property
+    def has_selective_dropout(self) -> bool:
+        """Whether the chance of giving no data differs between the arm's subjects."""
+        return any(not isinstance(step, Assignment) for step in self.needed_for([DROPOUT])[:-1])
+
+    def why_no_formula(self, names: Iterable[str]) -> str:
+        """What stops the moments of these variables from being integrated, or nothing."""
+        names = list(names)
+        steps = self._unfolded(names)
+        found = {
+            "a simulator in Python": any(isinstance(step, UserSimulator) for step in steps),
+            "dropout at a time": LEAVES in self.variables,
+            "dropout that depends on the subject": self.has_selective_dropout,
+            "a crossover": self.schedule.periods > 1,
+            "an endpoint with several values a subject": any(map(self.by_time, names)),
+            "a limit of quantification": any(name in self.lloq for step in steps for name in step.names),
+            "missed doses": self.misses_doses(names),
+            "nca(...)": any(isinstance(step, ExposureMetric) and step.kind == "nca" for step in steps),
+            "titration to a sample": any(
+                isinstance(s, Titration) and self.by_time(n)
+                for s in steps
+                for p in getattr(s, "path", ())
+                for n in p.names
+            ),
+        }
+        return next((what for what, holds in found.items() if holds), "")
+
+    def prefers_simulation(self, names: Iterable[str]) -> bool:
+        """Whether a formula would be slow or rough, so that simulation is the better default."""
+        plain = Assignment | Random | TimeAxis | ExposureMetric
+        return DROPOUT in self.variables or any(not isinstance(step, plain) for step in self.needed_for(names))

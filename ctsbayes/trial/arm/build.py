@@ -1,0 +1,244 @@
+"""Building each arm's program from the model text and the design."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+from ctsbayes import limits
+from ctsbayes.dynamics.dosing import Regimen, read_doses
+from ctsbayes.dynamics.time_course import DEFAULT_TOLERANCE, TOLERANCE, TimeCourse
+from ctsbayes.errors import StudyError, quoted, suggestion
+from ctsbayes.language.distributions.families import PROBABILITY
+from ctsbayes.language.distributions.spec import DISTRIBUTIONS, DistributionSpec, Requirement, match_arguments
+from ctsbayes.language.expressions.functions import check_calls, check_names, checked, evaluate
+from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, substitute
+from ctsbayes.language.model.order import in_order, needed_for
+from ctsbayes.language.model.statements import Assignment, Random, Resample
+from ctsbayes.language.model.time_statements import OF_SAMPLES, TIME, ExposureMetric, State
+from ctsbayes.priors.joint import read_priors
+from ctsbayes.study.design import DROPOUT_KEYS, Arm, Design
+from ctsbayes.study.items import Item
+from ctsbayes.study.options import whole
+from ctsbayes.study.scenario import Scenario
+from ctsbayes.trial.arm import schedule as timing
+from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, PERIOD, SETTING, ArmModel
+from ctsbayes.trial.arm.steps import ResampledCovariates, Step, TimeAxis, Titration, UserSimulator
+from ctsbayes.trial.user_simulator import variables_of
+
+
+class _Builder:
+    def __init__(self, arm: Arm, scenario: Scenario, design: Design) -> None:
+        self.arm, self.scenario, self.design, self.model = arm, scenario, design, scenario.model
+        self.own = [*scenario.parameter_names, *arm.inputs, *self.model.variables, *scenario.settings.names]
+        self.known = [*self.own, TIME, "period"]
+        self.shadowed = tuple(name for name in arm.inputs if name in scenario.settings.names)
+        self.states = [step.name for step in self.model.statements if isinstance(step, State)]
+        lists = [item for item in arm.inputs.values() if isinstance(item.value, tuple)]
+        self.periods = len(lists[0].value) if lists else 1
+        for item in lists:
+            if len(item.value) != self.periods or not 1 <= self.periods <= limits.PERIODS:
+                raise item.error(
+                    f"each list in an arm needs one value for each period, of 1 to {limits.PERIODS}. Match them."
+                )
+
+    def checked(self, tree: Node, item: Item, own_key: bool = True) -> Node:
+        if isinstance(tree, Call) and tree.function == "doses":
+            hint = suggestion(item.key, self.states, "compartments")
+            raise item.error(f"doses(...) go into a compartment, and {quoted(item.key)} has no d/dt. {hint}")
+        check_calls(tree, item.start, DISTRIBUTIONS)
+        check_names(tree, item.start, self.known)
+        return substitute(tree, {name: Name(SETTING + name) for name in self.shadowed}) if own_key else tree
+
+    def of_settings(self, item: Item) -> Node:
+        tree = checked(item.formula, self.scenario.settings.names, "settings").tree
+        return self.checked(tree, item)
+
+    def input(self, name: str, item: Item) -> Step:
+        if name in self.scenario.parameter_names or name in self.model.variables:
+            kind = "a parameter" if name in self.scenario.parameter_names else "defined by the model"
+            raise item.error(f"{quoted(name)} is {kind}, so an arm cannot also set it. Rename one of them.")
+        trees = [member.formula.tree for member in item.items()]
+        if not any(isinstance(tree, Call) and tree.function == "titrate" for tree in trees):
+            return Assignment(name, _by_period([self.checked(tree, item) for tree in trees]), item.start)
+        if len(trees) > 1 or not isinstance(trees[0], Call):
+            raise item.error("to titrate in each period, write 'dose: titrate(x, level)' and 'level: [1, 2]'.")
+        given = match_arguments(trees[0], item.start, ["variable", "target"], ["max"])
+        variable = given["variable"].name if isinstance(given["variable"], Name) else ""
+        if variable not in self.model.variables:
+            hint = suggestion(variable, [v for v in self.model.variables if v[0] != "("], "model variables")
+            raise item.error(f"titrate(...) needs a model variable first, and then its target. {hint}")
+        cap = self.checked(given["max"], item) if "max" in given else None
+        return Titration(name, variable, self.checked(given["target"], item), cap, item.start)
+
+    def regimens(self) -> Iterator[Regimen]:
+        for name in (name for name in self.arm.inputs if name in self.states):
+            members = self.arm.inputs[name].items()
+            for period, member in enumerate(members, 1):
+                for index, written in enumerate(read_doses(member.formula.tree, member.start)):
+                    args = {key: self.checked(tree, member) for key, tree in written.items()}
+                    if len(members) > 1:
+                        args["count"] = call("*", args["count"], call("==", Name(PERIOD), period))
+                    yield Regimen(name, args, member.start, f"(missed {name} {period} {index})")
+
+    def schedule(self) -> timing.Schedule:
+        times, washout = self.arm.conduct.get("times"), self.arm.conduct.get("washout")
+        if times is not None and not 1 <= len(times.items()) <= limits.TIMES:
+            raise times.error(f"times lists from 1 to {limits.TIMES:,} sampling times. Change their number.")
+        if washout is not None and not (
+            self.states and any(isinstance(i.value, tuple) for a in self.design.arms for i in a.inputs.values())
+        ):
+            raise washout.error(
+                "a washout carries compartments over between periods, and this design lacks one of the two."
+            )
+        sampled = tuple(map(self.of_settings, times.items())) if times else ()
+        carried = self.of_settings(washout) if washout and self.periods > 1 else None
+        return timing.Schedule(self.periods, sampled, tuple(self.regimens()), carried)
+
+    def axes(self, schedule: timing.Schedule) -> Iterator[Step]:
+        at = self.arm.item.at
+        stated = self.scenario.sections["compute"].entries().get("tolerance")
+        tolerance = self.of_settings(stated) if stated else Number(DEFAULT_TOLERANCE)
+        if any("titrate" in item.words() for item in self.arm.inputs.values()):
+            tolerance = call("min", tolerance, 1e-9)  # A dose can be no more accurate than the curve behind it.
+        yield Assignment(TOLERANCE, tolerance, at)
+        yield TimeAxis(PERIOD, tuple(Number(k + 1.0) for k in range(self.periods)), at)
+        if "period" not in self.own:
+            yield Assignment("period", Name(PERIOD), at)
+        elif self.periods > 1:
+            raise self.arm.item.error("in a crossover, 'period' is the period's number. Rename your own 'period'.")
+        if TIME not in self.own:
+            yield TimeAxis(TIME, schedule.times, self.arm.conduct.get("times", self.arm.item).at)
+        elif schedule.times or any(isinstance(step, State | ExposureMetric) for step in self.model.statements):
+            raise self.arm.item.error("in a model with time, 't' is the time. Rename your own 't'.")
+
+    def check_free_names(self) -> None:
+        fixed = {*self.scenario.parameter_names, *self.scenario.settings.names} - set(self.arm.inputs)
+        for pair in self.model.correlations:
+            for name in (name for name in pair.uses if name in self.known and name not in fixed):
+                problem = f"a correlation is the same in every arm and at every time, so it cannot use {quoted(name)}."
+                raise StudyError(f"{problem} Use numbers, settings and parameters.", pair.at)
+        for name, at in self.model.free.items():
+            if name not in self.own and any(name in other.inputs for other in self.design.arms):
+                raise self.arm.item.error(
+                    f"the arm {quoted(self.arm.name)} gives no {quoted(name)}, which the model needs ({at}). "
+                    f"Add it, as in '{name}: 0'."
+                )
+            if name not in self.known:
+                problem = f"{quoted(name)} is not a parameter, a setting, a model variable or an arm's input."
+                raise StudyError(f"{problem} {suggestion(name, [n for n in self.own if n[0] != '('], 'names')}", at)
+
+    def simulator(self, inputs: Sequence[Step], schedule: timing.Schedule) -> list[Step]:
+        """A user's simulator is tried once, at the estimates, to learn which variables it returns."""
+        if self.model.simulator is None:
+            return []
+        settings = self.scenario.settings.values({})
+        values = settings | read_priors(self.scenario).estimates(settings)
+        shadowed = {SETTING + name: settings[name] for name in self.shadowed}
+        for step in in_order(inputs):
+            if not isinstance(step, Assignment) or schedule.times or not set(step.uses) <= {*values, *shadowed}:
+                raise self.arm.item.error(
+                    "a simulator in Python takes plain inputs, with no times, periods or titration."
+                )
+            values[step.name] = evaluate(step.tree, values | shadowed)
+        step = UserSimulator(self.model.simulator, (), tuple(values), self.scenario.sections["model"].at)
+        names = variables_of(step, values, whole(self.arm.n, settings, 1, limits.SIMULATED_SUBJECTS))
+        self.own += names
+        self.known += names
+        return [replace(step, names=tuple(name for name in names if name not in self.arm.inputs))]
+
+    def dropout(self) -> list[Step]:
+        if (item := self.arm.conduct.get("dropout")) is None:
+            return []
+        if isinstance(item.value, dict):
+            if (time := item.section(DROPOUT_KEYS).get("time")) is None or self.periods > 1:
+                raise item.error("dropout is a chance, or {time: expression} in a design with one period.")
+            return [Assignment(LEAVES, self.checked(time.formula.tree, time, own_key=False), time.start)]
+        chance = self.checked(item.formula.tree, item, own_key=False)
+        law = DistributionSpec("bernoulli", (chance,), requirements=(Requirement("the chance", chance, PROBABILITY),))
+        return [Random(DROPOUT, law, item.start, "subject")]
+
+    def quantification_limits(self, arm_model: ArmModel) -> dict[str, Node]:
+        found = {}
+        for name, item in (self.arm.conduct["lloq"].entries() if "lloq" in self.arm.conduct else {}).items():
+            if name not in (measured := [v for v in arm_model.shown if arm_model.by_time(v)]):
+                hint = suggestion(name, measured, "variables sampled over time")
+                raise item.error(f"lloq is for a variable that is sampled over time, and {quoted(name)} is not. {hint}")
+            found[name] = self.of_settings(item)
+        return found
+
+    def measurements(self, steps: Sequence[Step | State]) -> set[str]:
+        """The variables that are read as samples over time, by the model or by a repeated-measures analysis."""
+        names = {step.uses[0] for step in steps if isinstance(step, ExposureMetric) and step.kind in OF_SAMPLES}
+        for analysis in (item.plain() for item in self.scenario.sections["analyses"].entries().values()):
+            if isinstance(analysis, dict) and analysis.get("method") == "mmrm":
+                names.add(str(analysis.get("endpoint")))
+        return names if "times" in self.arm.conduct else set()
+
+    def build(self) -> ArmModel:
+        inputs = [self.input(name, item) for name, item in self.arm.inputs.items() if name not in self.states]
+        self.check_free_names()
+        schedule = self.schedule()
+        text = [_patients(s, self.scenario) if isinstance(s, Resample) else s for s in self.model.statements]
+        written = in_order([*text, *inputs, *self.simulator(inputs, schedule), *self.axes(schedule), *self.dropout()])
+        used = {
+            name
+            for s in written
+            if s.names[0] not in (DROPOUT, LEAVES) and not (isinstance(s, ExposureMetric) and s.kind in OF_SAMPLES)
+            for name in s.uses
+        }
+        measured = self.measurements(written) - used
+        written = tuple(
+            replace(s, level="time") if isinstance(s, Random) and not s.level and s.name in measured else s
+            for s in written
+        )
+        curves, pairs = timing.as_curves(written, self.model.correlations)
+        steps = in_order(timing.with_courses(curves, schedule))
+        steps = in_order([_with_path(step, steps) if isinstance(step, Titration) else step for step in steps])
+        used |= {name for step in steps if isinstance(step, TimeCourse) for name in step.uses}
+        varies, drawn = timing.variation(steps, self.periods, used)
+        timing.check_levels(steps, pairs, varies, drawn)
+        if varies.get(DROPOUT) or varies.get(LEAVES):
+            raise self.arm.conduct["dropout"].error(
+                "dropout needs one value a subject. Use observed(y, time) for a sample."
+            )
+        arm_model = ArmModel(self.arm, steps, pairs, self.shadowed, schedule, varies, drawn, {})
+        return replace(arm_model, lloq=self.quantification_limits(arm_model))
+
+
+def _by_period(trees: Sequence[Node]) -> Node:
+    """The k-th tree in period k."""
+    if len(trees) == 1:
+        return trees[0]
+    chosen = trees[-1]
+    for period in range(len(trees) - 1, 0, -1):
+        chosen = call("where", call("==", Name(PERIOD), period), trees[period - 1], chosen)
+    return chosen
+
+
+@lru_cache(maxsize=16)
+def _patients(statement: Resample, scenario: Scenario) -> ResampledCovariates:
+    return ResampledCovariates.read(statement, scenario.folder)
+
+
+def _with_path(titration: Titration, steps: Sequence[Step]) -> Titration:
+    moved, path = {titration.name}, []
+    for step in needed_for([titration.variable], steps):
+        if moved.intersection(step.uses):
+            moved.update(step.names)
+            path.append(step)
+    if titration.variable not in moved:
+        problem = f"{quoted(titration.variable)} does not depend on {quoted(titration.name)}, so it cannot be titrated."
+        raise StudyError(f"{problem} Name a variable that does.", titration.at)
+    return replace(titration, path=tuple(path))
+
+
+@lru_cache(maxsize=64)
+def _own_arm_models(scenario: Scenario) -> tuple[ArmModel, ...]:
+    return read_arm_models(scenario, scenario.design)
+
+
+def read_arm_models(scenario: Scenario, design: Design | None = None) -> tuple[ArmModel, ...]:
+    """A program for each arm of the variant's design, or of another design for the same model."""
+    if design is None:
+        return _own_arm_models(scenario)
+    return tuple(_Builder(arm, scenario, design).build() for arm in design.arms)

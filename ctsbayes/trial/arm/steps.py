@@ -1,0 +1,100 @@
+"""The statements that an arm adds to those of model text."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctsbayes.dynamics.time_course import TimeCourse, side_by_side
+from ctsbayes.errors import Location, StudyError, quoted
+from ctsbayes.files import resolve
+from ctsbayes.language.expressions.functions import evaluate
+from ctsbayes.language.expressions.tree import Node, Vector, names_in
+from ctsbayes.language.model.statements import Assignment, Random, Resample
+from ctsbayes.language.model.time_statements import TIME, ExposureMetric
+from ctsbayes.numerics.arrays import Floats, Values
+
+
+@dataclass(frozen=True, eq=False)
+class ResampledCovariates:
+    """`resample`, with its table read: a row for each name, and a column for each patient."""
+
+    names: tuple[str, ...]
+    table: Floats
+    at: Location
+    uses = ()
+
+    @classmethod
+    def read(cls, statement: Resample, folder: Path) -> "ResampledCovariates":
+        from ctsbayes.data.tables.table import read_table
+
+        table = read_table(resolve(folder, statement.path), statement.at)
+        values = np.array([table.numbers(table.column(name, statement.at)) for name in statement.names])
+        for name, row in np.argwhere(~np.isfinite(values))[:1]:
+            raise StudyError(
+                f"{quoted(statement.names[name])} is missing here, and resample needs whole rows. Fill it in, or "
+                "remove the row.",
+                table.location(row),
+            )
+        return cls(statement.names, values, statement.at)
+
+
+@dataclass(frozen=True, eq=False)
+class Titration:
+    """An input that is set so that `variable` equals `target`. `path` leads from the input to that variable."""
+
+    name: str
+    variable: str
+    target: Node
+    cap: Node | None
+    at: Location
+    path: tuple["Step", ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @cached_property
+    def uses(self) -> tuple[str, ...]:
+        inner = {self.name, *(name for step in self.path for name in step.names)}
+        outer = [name for step in self.path for name in step.uses if name not in inner]
+        return tuple(dict.fromkeys([*names_in(self.target), *(names_in(self.cap) if self.cap else ()), *outer]))
+
+
+@dataclass(frozen=True, eq=False)
+class UserSimulator:
+    """A user's own simulator, in place of model text. `names` are the variables that it returns."""
+
+    function: Callable[..., Any]
+    names: tuple[str, ...]
+    uses: tuple[str, ...]
+    at: Location
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis:
+    """The sampling times, in rising order, or the numbers of the periods."""
+
+    name: str
+    trees: tuple[Node, ...]
+    at: Location
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @cached_property
+    def uses(self) -> tuple[str, ...]:
+        return names_in(Vector(self.trees))
+
+    def run(self, values: Values) -> Floats:
+        points = np.sort(side_by_side([evaluate(tree, values) for tree in self.trees]))
+        if not np.isfinite(points).all():
+            raise StudyError("each sampling time must be a finite number. Correct the list.", self.at)
+        return points if self.name == TIME else points.swapaxes(-1, -2)
+
+
+Step = Assignment | Random | ResampledCovariates | Titration | UserSimulator | TimeAxis | TimeCourse | ExposureMetric

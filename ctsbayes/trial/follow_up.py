@@ -1,0 +1,100 @@
+"""Recruitment over time, and what has been seen of each time to an event when the trial is analysed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctsbayes.data.events import ENTRY, EventTime, date_of_event
+from ctsbayes.data.trials import Trials
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.language.distributions.families import NOT_NEGATIVE, POSITIVE
+from ctsbayes.numerics.arrays import Flags, Floats, Value, Values
+from ctsbayes.study.items import Item
+from ctsbayes.study.options import NotWholeError, number, whole
+
+
+class TooManyEventsError(NotWholeError):
+    """A search over a setting narrows its range to the values that do not cause this."""
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """`events` counts those of the first endpoint, in all arms. With no `duration` either, all are awaited."""
+
+    endpoints: tuple[EventTime, ...]
+    accrual: float
+    duration: float | None
+    events: int | None
+
+    @classmethod
+    def read(
+        cls, calendar: Mapping[str, Item], endpoints: tuple[EventTime, ...], settings: Values, subjects: int
+    ) -> "FollowUp | None":
+        if not endpoints:
+            for item in calendar.values():
+                raise item.error(f"{item.key} is for a time to an event. Add a log_rank analysis, or remove it.")
+            return None
+        if "duration" in calendar and "events" in calendar:
+            raise calendar["events"].error("the analysis comes at a 'duration' or at a count of 'events'. Keep one.")
+        events = whole(calendar["events"], settings, 1, 10**15) if "events" in calendar else None
+        if events is not None and events > subjects:
+            raise TooManyEventsError(
+                f"events is {events:,}, but the trial has only {subjects:,} subjects, with at most one event each. "
+                "Lower events, or raise n.",
+                calendar["events"].at,
+            )
+        return cls(
+            endpoints,
+            number(calendar["accrual"], settings, NOT_NEGATIVE) if "accrual" in calendar else 0.0,
+            number(calendar["duration"], settings, POSITIVE) if "duration" in calendar else None,
+            events,
+        )
+
+    @property
+    def ends_early(self) -> bool:
+        """Whether the analysis may come before every event has happened."""
+        return self.duration is not None or self.events is not None
+
+    @property
+    def variables(self) -> list[str]:
+        return [name for endpoint in self.endpoints for name in endpoint.names]
+
+    def censor(self, data: Trials, uniform: Floats, leaves: Floats) -> Trials:
+        """Add each subject's entry, and each endpoint's time of follow-up and event flag."""
+        entry = self.accrual * uniform
+        ends = [_own_end(endpoint, data, leaves) for endpoint in self.endpoints]
+        counted = ends[0][1] & (True if data.kept is None else data.kept)
+        if self.duration is None:
+            date = self._date(entry + ends[0][0], counted)[:, None, None, None]
+        else:
+            date = np.full((1, 1, 1, 1), self.duration)
+        columns, recruited = {**data.columns, ENTRY: entry}, entry <= date
+        for endpoint, (time, happened) in zip(self.endpoints, ends, strict=True):
+            over = entry + time <= date
+            columns[endpoint.followed] = np.where(over, time, np.maximum(date - entry, 0.0))
+            columns[endpoint.flag] = (happened & over).astype(float)
+        short = counted.sum(axis=(1, 2, 3)) < (self.events or 0)
+        kept = data.kept if recruited.all() else recruited if data.kept is None else recruited & data.kept
+        return replace(data, columns=columns, kept=kept, date=date.ravel(), too_few_events=short)
+
+    def _date(self, ends: Floats, happened: Value) -> Floats:
+        """That of the wanted event. If it never comes, the trial ends when nothing more can happen."""
+        ends, happened = (array.reshape(len(ends), -1) for array in np.broadcast_arrays(ends, happened))
+        last: Floats = np.max(ends, axis=1, where=np.isfinite(ends), initial=self.accrual)
+        return last if self.events is None else np.minimum(date_of_event(ends, happened, self.events), last)
+
+
+def _own_end(endpoint: EventTime, data: Trials, leaves: Floats) -> tuple[Floats, Flags]:
+    """When each subject's follow-up would end if the trial went on for ever, and whether with an event."""
+    name, at = endpoint.time.text, endpoint.time.at
+    time = data.columns[name]
+    if time.shape[2:] != (1, 1) or np.isnan(time).any():
+        raise StudyError(f"a time to an event needs one value for every subject, and {quoted(name)} has not.", at)
+    if time.min() < 0:
+        raise StudyError(
+            f"{quoted(name)} is negative for some subjects, so it is no time to an event. Draw it from exponential, "
+            "weibull or lognormal.",
+            at,
+        )
+    return np.minimum(time, np.maximum(leaves, 0.0)), endpoint.happened(data) & (time <= leaves) & np.isfinite(time)

@@ -1,0 +1,197 @@
+"""Sampling the subjects of one arm. Every array broadcasts to (trial, subject, period, time)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ctsbayes.dynamics.time_course import TimeCourse
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.language.distributions.correlation import combine, loadings
+from ctsbayes.language.distributions.families import POSITIVE, Count, Distribution, LogNormal, Mixture, Normal
+from ctsbayes.language.distributions.spec import bind, require
+from ctsbayes.language.expressions.functions import evaluate, has_nan
+from ctsbayes.language.model.statements import Assignment, Random
+from ctsbayes.language.model.time_statements import TIME, ExposureMetric
+from ctsbayes.numerics.arrays import Value, Values
+from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, SETTING, ArmModel
+from ctsbayes.trial.arm.steps import Step, TimeAxis, Titration, UserSimulator
+from ctsbayes.trial.samples import summarise
+from ctsbayes.trial.sampling.streams import Noise
+from ctsbayes.trial.titration import find_dose
+from ctsbayes.trial.user_simulator import run_simulator
+
+
+def outside_values(arm_model: ArmModel, values: Values) -> dict[str, Value]:
+    """The settings and parameters, under the names that the arm's statements use."""
+    return {**values, **{SETTING + name: values[name] for name in arm_model.shadowed if name in values}}
+
+
+class Subjects:
+    """The variables of `n` subjects in each trial. `values` holds the settings, and each trial's parameters.
+
+    With `by_quantile`, every random variable takes exactly one number from the noise, under its own name.
+    """
+
+    def __init__(self, arm_model: ArmModel, values: Values, n: int, noise: Noise, by_quantile: bool = False) -> None:
+        self.arm_model, self.noise, self.n, self.by_quantile = arm_model, noise, n, by_quantile
+        self.values = outside_values(arm_model, values)
+        self._numbers: dict[tuple[str, bool], Value] = {}
+        self._loadings: dict[tuple[str, ...], dict[str, dict[str, Value]]] = {}
+
+    def compute(self, names: Sequence[str], others: Sequence[str] = ()) -> dict[str, Value]:
+        """These variables, and only what they need. A NaN in one of `names` is an error that names its source."""
+        with np.errstate(all="ignore"):
+            for statement in self.arm_model.needed_for([*names, *others]):
+                self.values.update(self.run(statement))
+        for name in names:
+            if has_nan(self.values[name]) and np.any(np.isnan(self.values[name]) & ~self._not_estimable(name)):
+                raise self._nan_error(name)
+        return {name: self.values[name] for name in [*names, *others]}
+
+    def _not_estimable(self, name: str) -> Value:
+        """Where an nca(...) that this variable uses is missing although its samples are sound."""
+        missing: Value = np.False_
+        for step in self.arm_model.needed_for([name]):
+            if isinstance(step, ExposureMetric) and step.kind == "nca":
+                missing = missing | np.isnan(self.values[step.name])
+        return missing
+
+    def recorded(self, names: Sequence[str], others: Sequence[str] = ()) -> dict[str, Value]:
+        """As `compute`, but as a trial records them: samples after dropout or below a limit are missing (NaN), and
+        so is whatever is computed from such samples."""
+        arm_model = self.arm_model
+        found = self.compute([*names, *[LEAVES] * (LEAVES in arm_model.variables)], others)
+        if LEAVES not in found and not arm_model.lloq:
+            return found
+        true, changed = dict(self.values), set[str]()
+
+        def sampled(name: str, if_below: float = np.nan) -> Value:
+            value = self.values[name]
+            if not arm_model.by_time(name) or name == TIME:
+                return value
+            gone = self.values[TIME] > true.get(LEAVES, np.inf)
+            below: Value = False
+            for measured in arm_model.limited_by(name):
+                below = below | (self.values[measured] < evaluate(arm_model.lloq[measured], true))
+            return np.where(gone, np.nan, np.where(below, if_below, value))
+
+        with np.errstate(all="ignore"):
+            for step in arm_model.needed_for([*names, *others]):
+                if isinstance(step, ExposureMetric):
+                    samples = sampled(step.uses[0], if_below=0.0 if step.kind == "nca" else np.nan)
+                    self.values[step.name] = summarise(step, samples, self.values)
+                    changed.add(step.name)
+                elif (
+                    isinstance(step, Assignment | Random)
+                    and changed.intersection(step.uses)
+                    and step.name not in (LEAVES, DROPOUT)
+                ):
+                    self.values.update(self.run(step))
+                    changed.add(step.name)
+        return {name: sampled(name) for name in found}
+
+    def run(self, step: Step) -> Values:
+        if isinstance(step, TimeAxis):
+            return {step.name: step.run(self.values)}
+        if isinstance(step, TimeCourse):
+            return step.run(self.values, self._per_dose)
+        if isinstance(step, ExposureMetric):
+            if step.kind == "nca" and has_nan(self.values[step.uses[0]]):
+                raise self._nan_error(step.uses[0])
+            return {step.name: summarise(step, self.values[step.uses[0]], self.values)}
+        if isinstance(step, Assignment):
+            return {step.name: evaluate(step.tree, self.values)}
+        if isinstance(step, Random):
+            return {step.name: self._draw(step)}
+        if isinstance(step, Titration):
+            return {step.name: self._titrate(step)}
+        if isinstance(step, UserSimulator):
+            return run_simulator(step, self.values, self.n, self.noise.generators())
+        rows = (self._number(min(step.names), normal=False) * step.table.shape[1]).astype(int)
+        return dict(zip(step.names, step.table[:, rows], strict=True))
+
+    def _number(self, name: str, normal: bool = True) -> Value:
+        """A variable's random numbers. They are kept, so that a subject stays the same while a dose is tried."""
+        if (name, normal) not in self._numbers:
+            self._numbers[name, normal] = (self.noise.normal if normal else self.noise.uniform)(
+                name, (self.n, *self.arm_model.noise_shape(name))
+            )
+        return self._numbers[name, normal]
+
+    def _per_dose(self, key: str, count: int) -> Value:
+        if (key, False) not in self._numbers:
+            self._numbers[key, False] = self.noise.uniform(key, (self.n, self.arm_model.schedule.periods, count))
+        return self._numbers[key, False]
+
+    def _draw(self, statement: Random) -> Value:
+        name = statement.name
+        distribution = bind(statement.distribution, self.values, name.strip("()"), statement.at)
+        if name not in self.arm_model.groups:
+            return distribution.from_score(self._number(name)) if self.by_quantile else self._sample(distribution, name)
+        if (group := self.arm_model.groups[name]) not in self._loadings:
+            self._loadings[group] = loadings(group, self.arm_model.correlations, self.values)
+        weights = self._loadings[group][name]
+        return distribution.from_score(combine(weights, {other: self._number(other) for other in weights}))
+
+    def _sample(self, distribution: Distribution, name: str) -> Value:
+        if isinstance(distribution, Normal | LogNormal):
+            return distribution.from_score(self._number(name))
+        uniform = self._number(name, normal=False)
+        if isinstance(distribution, Count):
+            from ctsbayes.trial.sampling.counts import count_quantile
+
+            return count_quantile(distribution, uniform)
+        if not isinstance(distribution, Mixture):
+            return distribution.quantile(uniform)
+        value: Value = np.nan
+        below = 0.0
+        for index, (weight, part) in enumerate(zip(distribution.weights, distribution.parts, strict=True)):
+            value = np.where((uniform >= below) & (weight > 0), self._sample(part, f"{name}/{index}"), value)
+            below = below + weight
+        return value
+
+    def _titrate(self, step: Titration) -> Value:
+        def response(dose: Value) -> Value:
+            self.values[step.name] = dose
+            for later in step.path:
+                self.values.update(self.run(later))
+            return self.values[step.variable]
+
+        cap = np.inf if step.cap is None else evaluate(step.cap, self.values)
+        require("the max", cap, POSITIVE, step.name, step.at)
+        target = evaluate(step.target, self.values)
+        dose, met = find_dose(response, target, cap)
+        if step.cap is None and not np.all(met):
+            example = np.broadcast_to(target, np.shape(met))[~met].flat[0]
+            raise StudyError(
+                f"no {step.name} brings {quoted(step.variable)} to its target of {example:.4g} for some subjects "
+                f"in the arm {quoted(self.arm_model.arm.name)}: it is unreachable. Cap it with max=, or let the target "
+                "depend on the subject.",
+                step.at,
+            )
+        return dose
+
+    def _nan_error(self, name: str) -> StudyError:
+        """Follow a NaN upstream, among the subjects that it reaches, to the statement whose own inputs are sound."""
+        statement, affected = self.arm_model.variables[name], np.isnan(self.values[name])
+        while sources := [
+            used
+            for used in statement.uses
+            if used in self.arm_model.variables and np.any(np.isnan(self.values[used]) & affected)
+        ]:
+            statement, affected = self.arm_model.variables[sources[0]], np.isnan(self.values[sources[0]]) & affected
+        inputs = [u for u in statement.uses if not u.startswith((SETTING, "(")) and u in self.values][:4]
+        inputs = [
+            used for used in inputs if self.arm_model.by_time(statement.names[0]) or not self.arm_model.by_time(used)
+        ]
+        mask, *columns = np.broadcast_arrays(affected, *(self.values[used] for used in inputs))
+        example = ", ".join(
+            f"{used} = {column[mask].flat[0]:.3g}" for used, column in zip(inputs, columns, strict=True)
+        )
+        reach = "" if name in statement.names else f", and that reaches {quoted(name)}"
+        return StudyError(
+            f"{quoted(statement.names[0])} is not a number (NaN) in the arm {quoted(self.arm_model.arm.name)}"
+            f"{' when ' + example if example else ''}{reach}. Look for 0 / 0, 0 * inf, or a log, root or power of a "
+            "negative value. Keep the input in range with truncated(...) or a lognormal, or guard it with where(...).",
+            statement.at,
+        )

@@ -1,0 +1,165 @@
+"""Virtual trials: every arm's subjects, joined into the data that an analysis sees."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ctsbayes.data.trials import Trials
+from ctsbayes.dynamics.time_course import TimeCourse
+from ctsbayes.errors import quoted
+from ctsbayes.language.model.time_statements import TIME, ExposureMetric
+from ctsbayes.numerics.arrays import Floats, Ints, Value, Values
+from ctsbayes.study.items import Item
+from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, ArmModel
+from ctsbayes.trial.arm.steps import TimeAxis
+from ctsbayes.trial.follow_up import FollowUp
+from ctsbayes.trial.sampling.streams import Noise
+from ctsbayes.trial.subjects import Subjects, outside_values
+
+_SOLVING_COST = 40  # One subject's equations, in rows of plain data. Doses add to it.
+
+
+@dataclass(frozen=True)
+class VirtualTrial:
+    """A design at one set of settings, ready to be run under any truths."""
+
+    arm_models: Mapping[str, ArmModel]
+    sizes: Mapping[str, int]
+    settings: Values
+    follow_up: FollowUp | None = None
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        """Every model variable and input."""
+        return tuple(dict.fromkeys(name for arm_model in self.arm_models.values() for name in arm_model.shown))
+
+    @cached_property
+    def sampled(self) -> tuple[str, ...]:
+        """Those that have values: a curve has none unless there are sampling times."""
+        return tuple(name for name in self.variables if not any(p.lacks_times(name) for p in self.arm_models.values()))
+
+    @cached_property
+    def per_subject(self) -> tuple[str, ...]:
+        """Those that have one value a subject."""
+        return tuple(name for name in self.sampled if not any(p.varies.get(name) for p in self.arm_models.values()))
+
+    def check_sampled(self, item: Item) -> None:
+        for name in (name for name in item.words() if name in self.variables and name not in self.sampled):
+            raise item.error(
+                f"{quoted(name)} needs samples over time, and the design has no 'times'. Add them, or use a summary "
+                "of the true curve, such as at(x, time) or auc(x, from, to)."
+            )
+
+    def check_dropout(self) -> None:
+        for arm_model in self.arm_models.values():
+            if LEAVES in arm_model.variables and not arm_model.schedule.times and self.follow_up is None:
+                raise arm_model.arm.conduct["dropout"].error(
+                    "dropout at a time loses later samples and censors the endpoint of a log_rank analysis, and here "
+                    "there are neither. Add 'times', or give the chance of no data, as in 'dropout: leaves < 12'."
+                )
+
+    def is_sampled(self, names: Sequence[str]) -> bool:
+        return any(p.is_sampled(name) for p in self.arm_models.values() for name in names if name in p.variables)
+
+    def escapes_dropout(self, names: Sequence[str]) -> bool:
+        """Whether subjects leave at a time, and yet all these variables are seen for each of them."""
+        return any(LEAVES in arm_model.variables for arm_model in self.arm_models.values()) and not self.is_sampled(
+            names
+        )
+
+    def idle_limits(self, names: Sequence[str]) -> Iterator[str]:
+        """The variables whose `lloq` loses no value of any of these."""
+        for arm_model in self.arm_models.values():
+            steps = arm_model.needed_for([name for name in names if name in arm_model.variables])
+            read = [*names, *(step.uses[0] for step in steps if isinstance(step, ExposureMetric))]
+            felt = {measured for name in read for measured in arm_model.limited_by(name)}
+            yield from (name for name in arm_model.lloq if name not in felt)
+
+    @property
+    def values_per_trial(self) -> int:
+        return sum(n * self.arm_models[name].rows for name, n in self.sizes.items())
+
+    @cached_property
+    def weight(self) -> int:
+        """The work of one trial, in rows of plain data."""
+        total = self.values_per_trial
+        for name, arm_model in self.arm_models.items():
+            if any(isinstance(step, TimeCourse) for step in arm_model.statements):
+                doses = sum(r.planned(outside_values(arm_model, self.settings)) for r in arm_model.schedule.regimens)
+                total += self.sizes[name] * arm_model.schedule.periods * (_SOLVING_COST + doses)
+        return total
+
+    @cached_property
+    def _visits(self) -> tuple[Floats, dict[str, Ints]]:
+        """All sampling times, and where each arm's own fall among them."""
+        own = {
+            name: np.ravel(axis.run(outside_values(arm_model, self.settings)))
+            for name, arm_model in self.arm_models.items()
+            if arm_model.schedule.times and isinstance(axis := arm_model.variables[TIME], TimeAxis)
+        }
+        first = next(iter(own.values()), np.zeros(1))
+        if all(np.array_equal(times, first) for times in own.values()):
+            return first, {name: np.arange(first.size) for name in own}
+        for name, times in own.items():
+            if np.any(np.diff(times) == 0):
+                raise (
+                    self.arm_models[name]
+                    .arm.conduct["times"]
+                    .error("arms with different times cannot repeat one. Shift it a little.")
+                )
+        every = np.unique(np.concatenate(list(own.values())))
+        return every, {name: np.searchsorted(every, times) for name, times in own.items()}
+
+    def _join(self, name: str, arms: Mapping[str, Values], absent: float = np.nan) -> Floats:
+        """One variable for all subjects. It is NaN in the periods and at the times that an arm lacks."""
+        arrays = {arm: np.array(values.get(name, absent), ndmin=4, copy=None) for arm, values in arms.items()}
+        arm_models = self.arm_models.values()
+        by_period = any(array.shape[2] > 1 for array in arrays.values())
+        periods = max(arm_model.schedule.periods for arm_model in arm_models) if by_period else 1
+        by_time = any(arm_model.by_time(name) for arm_model in arm_models)
+        shape = (max(map(len, arrays.values())), periods, self._visits[0].size if by_time else 1)
+        parts = []
+        for arm, array in arrays.items():
+            n, own = self.sizes[arm], self.arm_models[arm].schedule.periods if by_period else 1
+            visits = self._visits[1].get(arm, np.zeros(0, int)) if by_time else np.zeros(1, int)
+            if (own, visits.size) == shape[1:]:
+                parts.append(np.broadcast_to(array, (shape[0], n, *shape[1:])))
+            else:
+                parts.append(np.full((shape[0], n, *shape[1:]), np.nan))
+                parts[-1][:, :, :own, visits] = array
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def run(
+        self,
+        draws: Values,
+        count: int,
+        noise: Callable[[str], Noise],
+        needed: Sequence[str],
+        others: Sequence[str] = (),
+    ) -> Trials:
+        """`count` trials, each under its own truth. A NaN is an error in `needed`, but may stand in `others`."""
+        values = {**self.settings, **{k: np.reshape(v, (-1, 1, 1, 1)) if np.ndim(v) else v for k, v in draws.items()}}
+        arm_models = self.arm_models.values()
+        places = [TIME] * any(p.schedule.times for p in arm_models) + ["period"] * any(
+            p.schedule.periods > 1 for p in arm_models
+        )
+        arms: dict[str, Mapping[str, Value]] = {}
+        if self.follow_up is not None:
+            needed = [*needed, *(name for name in self.follow_up.variables if name in self.variables)]
+        for name, arm_model in self.arm_models.items():
+            own = [
+                [v for v in names if v in arm_model.variables and not (v == TIME and arm_model.lacks_times(v))]
+                for names in ([*needed, *places, DROPOUT], others)
+            ]
+            arms[name] = Subjects(arm_model, values, self.sizes[name], noise(name)).recorded(*own)
+        columns = {name: self._join(name, arms) for name in dict.fromkeys([*needed, *others, *places])}
+        kept = self._join(DROPOUT, arms, 0.0) == 0 if any(DROPOUT in arm for arm in arms.values()) else None
+        inputs = tuple(name for arm_model in arm_models for name in arm_model.arm.inputs if not arm_model.by_time(name))
+        arm = np.repeat(np.arange(len(self.sizes)), list(self.sizes.values()))
+        data = Trials(count, tuple(self.arm_models), arm, columns, self.settings, kept, inputs, tuple(places))
+        if self.follow_up is None:
+            return data
+        entry = np.concatenate([noise(name).uniform("(entry)", (n, 1, 1)) for name, n in self.sizes.items()], axis=1)
+        return self.follow_up.censor(data, entry, self._join(LEAVES, arms, np.inf))

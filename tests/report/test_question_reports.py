@@ -1,0 +1,87 @@
+"""The report's sections on sensitivity, the next study and sample size."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ctsbayes
+from ctsbayes.report.headline import answers
+from ctsbayes.report.page import Picture
+from ctsbayes.report.pages.run import run_page
+from ctsbayes.results.result import ResultData
+
+STUDY = """
+settings: {n: 100, m: 20, spread: 0.2, noise: 1}
+parameters:
+  delta: normal(0.3, spread)
+  base: normal(5, 3)
+model: |
+  y ~ normal(base + delta * treated, noise)
+design:
+  arms:
+    control: {n: n, treated: 0}
+    active: {n: n, treated: 1}
+analyses:
+  primary: {method: z_test, endpoint: y, arms: [active, control]}
+compute: {method: approximation, draws: 256, seed: 1}
+"""
+SENSITIVITY = "sensitivity: {sobol: true, factorial: {factors: {spread: [0.05, 0.3], noise: [1, 1.1]}}}\n"
+NEXT = """next_study:
+  decision: {gain: 100, cost: 50}
+  candidates:
+    pilot: {arms: {a: {n: m, treated: 0}, b: {n: m, treated: 1}}, observe: [y], cost: COST}
+"""
+
+
+def run(folder: Path, text: str) -> ResultData:
+    (folder / "study.yaml").write_text(text)
+    return ctsbayes.load(folder / "study.yaml").run(workers=1)._results
+
+
+def captions(results: ResultData, title: str) -> list[str]:
+    section = next(section for section in run_page(results).sections if section.title == title)
+    return [block.caption for block in section.blocks if isinstance(block, Picture)]
+
+
+def test_sobol_and_the_factorial_each_name_a_leader_across_a_sweep(tmp_path: Path) -> None:
+    results = run(tmp_path, STUDY + SENSITIVITY + "sweep: {n: [50, 100]}")
+    _, sobol, factorial = answers(results)
+    assert "delta in 2 of 2 cases" in sobol
+    assert "SD of power is spread" in factorial
+    assert sum("case to case" in caption for caption in captions(results, "Which uncertainty matters")) == 2
+
+
+def test_power_that_does_not_vary_gets_no_ranking(tmp_path: Path) -> None:
+    results = run(tmp_path, STUDY.replace("normal(0.3, spread)", "0.3") + "sensitivity: {sobol: true}")
+    assert "nothing to rank" in list(answers(results))[-1]
+    assert not captions(results, "Which uncertainty matters")
+
+
+@pytest.mark.parametrize(("cost", "words"), [("0.1", "best net value is pilot"), ("90", "No study pays for itself")])
+def test_the_next_study_is_recommended_only_if_it_pays(tmp_path: Path, cost: str, words: str) -> None:
+    results = run(tmp_path, STUDY + NEXT.replace("COST", cost) + "sweep: {m: [10, 40]}")
+    assert "20 to 80 more subjects with y measured" in list(answers(results))[-1]
+    assert words in list(answers(results))[-1]
+    assert "against its size" in captions(results, "Which study to run next")[0]
+
+
+@pytest.mark.parametrize(
+    ("target", "words"),
+    [
+        ("assurance >= 0.5", "is first met at n = "),
+        ("assurance >= 0.85", "widen the range"),
+        ("assurance >= 0.99", "is unreachable: however large"),
+        ("power_q05 >= 0.99", "is unreachable in the range searched"),
+    ],
+)
+def test_a_target_is_met_or_said_to_be_unreachable(tmp_path: Path, target: str, words: str) -> None:
+    results = run(tmp_path, STUDY + f"sample_size: {{vary: n, range: [10, 200], target: {target}}}")
+    assert words in list(answers(results))[-1]
+    assert captions(results, "How large the trial must be")
+
+
+def test_the_headline_does_not_load_matplotlib() -> None:
+    code = "import sys, ctsbayes.report.headline; sys.exit('matplotlib' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,88 @@
+"""Write ctsbayes/study.schema.json from the tables of keys. Run it after adding a key or a method.
+
+The schema knows keys and their meanings. Values are left to `ctsbayes check`, since most may be expressions.
+"""
+
+import json
+from pathlib import Path
+
+from ctsbayes.methods.bayesian.decision import _CRITERION_KEYS
+from ctsbayes.methods.registry import BUILT_IN, built_in
+from ctsbayes.power.analysis import ANALYSIS_KEYS, keys_of
+from ctsbayes.questions.optimal_design.optimize import OPTIMIZE_KEYS
+from ctsbayes.questions.sample_size import SAMPLE_SIZE_KEYS
+from ctsbayes.questions.sensitivity.factorial import FACTORIAL_KEYS
+from ctsbayes.questions.value_of_information.next_study import CANDIDATE_KEYS, DECISION_KEYS, NEXT_STUDY_KEYS
+from ctsbayes.runner.questions import SENSITIVITY_KEYS
+from ctsbayes.study.compute import COMPUTE_KEYS
+from ctsbayes.study.context import CONTEXT_KEYS
+from ctsbayes.study.design import ARM_KEYS, DESIGN_KEYS, DROPOUT_KEYS, OPTION_KEYS
+from ctsbayes.study.scenario import SCENARIO_KEYS
+from ctsbayes.study.spec import STUDY_KEYS
+
+PATH = Path(__file__).resolve().parents[2] / "ctsbayes/study.schema.json"
+MAPPING = ["object", "null"]
+
+
+def section(keys, **shapes):
+    """A mapping with only these keys. `shapes` says more about the values of some."""
+    properties = {key: {"description": meaning, **shapes.get(key, {})} for key, meaning in keys.items()}
+    return {"type": MAPPING, "properties": properties, "additionalProperties": False}
+
+
+def named(shape):
+    """A mapping whose keys the user chooses."""
+    return {"type": MAPPING, "additionalProperties": shape}
+
+
+def defined(name):
+    return {"allOf": [{"$ref": f"#/definitions/{name}"}]}  # A bare $ref would hide the description beside it.
+
+
+def analysis():
+    """A plug-in may add a method, so an unknown one is allowed, with any keys."""
+    criterion = section(_CRITERION_KEYS)
+    criteria = criterion | {"type": ["object", "array"], "items": criterion}
+    shapes = {"bayesian": {"go": criteria, "stop": criteria}}
+    cases = [
+        {
+            "if": {"properties": {"method": {"const": name}}, "required": ["method"]},
+            "then": section(keys_of(built_in(name)), **shapes.get(name, {})),
+        }
+        for name in BUILT_IN
+    ]
+    common = section(ANALYSIS_KEYS, method={"type": "string", "examples": list(BUILT_IN)})
+    return common | {"type": "object", "required": ["method"], "additionalProperties": True, "allOf": cases}
+
+
+def schema():
+    dropout = section(DROPOUT_KEYS) | {"type": ["number", "string", "object"]}
+    arm = section(ARM_KEYS, dropout=dropout, options=section(OPTION_KEYS))
+    arm |= {"required": ["n"], "additionalProperties": {"description": "an input to the model."}}
+    group = {"arms": named(defined("arm")), "dropout": dropout}
+    candidates = named(section(CANDIDATE_KEYS, **group))
+    sections = {
+        "settings": named(True),
+        "parameters": named(True),
+        "model": {"type": ["string", "array", "null"], "items": {"type": "string"}},
+        "design": section(DESIGN_KEYS, **group),
+        "analyses": named(analysis()),
+        "null_hypothesis": named(True),
+        "sensitivity": section(SENSITIVITY_KEYS, factorial=section(FACTORIAL_KEYS)),
+        "next_study": section(NEXT_STUDY_KEYS, candidates=candidates, decision=section(DECISION_KEYS)),
+        "sample_size": section(SAMPLE_SIZE_KEYS),
+        "optimize": section(OPTIMIZE_KEYS),
+        "compute": section(COMPUTE_KEYS),
+    }
+    shared = {name: defined(name) for name in sections}
+    scenarios = named(named(section(SCENARIO_KEYS, **shared)))
+    return {
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "title": "A ctsbayes study",
+        **section(STUDY_KEYS, context=section(CONTEXT_KEYS), sweep=named(True), scenarios=scenarios, **shared),
+        "definitions": {"arm": arm, **sections},
+    }
+
+
+if __name__ == "__main__":
+    PATH.write_text(json.dumps(schema(), indent=1) + "\n", "utf-8")
