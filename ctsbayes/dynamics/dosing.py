@@ -1,6 +1,6 @@
-"""Regimens: `doses(...)` as it is written, and the events that it gives each subject."""
+"""The events that a regimen gives each subject."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,20 +8,10 @@ import numpy as np
 from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.language.distributions.families import NOT_NEGATIVE, PROBABILITY
-from ctsbayes.language.distributions.spec import match_arguments, require
+from ctsbayes.language.distributions.spec import require
 from ctsbayes.language.expressions.functions import evaluate
-from ctsbayes.language.expressions.tree import Call, Node, Number, names_in
+from ctsbayes.language.expressions.tree import Node, Number, names_in
 from ctsbayes.numerics.arrays import Value, Values
-
-_DEFAULTS = {
-    "start": 0.0,
-    "every": 0.0,
-    "count": 1.0,
-    "duration": 0.0,
-    "lag": 0.0,
-    "bioavailability": 1.0,
-    "missed": 0.0,
-}
 
 # Times and sizes, with a last axis for the events, and whether they change an infusion's rate.
 Events = tuple[Value, Value, bool]
@@ -82,21 +72,3 @@ class Regimen:
         if infused.any():
             rates = amounts * infused / np.where(infused, v["duration"], 1.0)
             yield from ((times, rates, True), (times + v["duration"], -rates, True))
-
-
-def read_doses(tree: Node, at: Location) -> Sequence[dict[str, Node]]:
-    """The arguments of each `doses(...)` in a sum of them. A plain 0 is no doses."""
-    if isinstance(tree, Call) and tree.function == "+":
-        return [args for part in tree.args for args in read_doses(part, at)]
-    if tree == Number(0.0):
-        return []
-    if not isinstance(tree, Call) or tree.function != "doses":
-        raise StudyError(
-            "a compartment takes doses(amount, ...), or a sum of them. To titrate, write doses(amount) and give the "
-            "arm 'amount: titrate(...)'.",
-            at,
-        )
-    given = match_arguments(tree, at, ["amount"], list(_DEFAULTS))
-    if ("every" in given) != ("count" in given) and given.get("count") != Number(1.0):
-        raise StudyError("repeated doses need both every= and count=, as in doses(100, every=12, count=5).", at)
-    return [{key: Number(value) for key, value in _DEFAULTS.items()} | given]

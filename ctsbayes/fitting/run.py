@@ -113,9 +113,9 @@ def _prior_notes(priors: Priors, sampled: Sequence[str]) -> list[str]:
     return notes
 
 
-def _design_cautions(design: Design, data: Observations) -> list[str]:
+def _design_warnings(design: Design, data: Observations) -> list[str]:
     dosed = {name for step in data.statements if isinstance(step, Compartments) for name in step.names}
-    if not dosed or not any(dosed & arm.inputs.keys() or "washout" in arm.conduct for arm in design.arms):
+    if not dosed or not any(dosed & arm.inputs.keys() or arm.washout for arm in design.arms):
         return []
     return [
         "A fit takes its doses from the data. The design's doses, and any lag, bioavailability or washout that go with "
@@ -123,10 +123,10 @@ def _design_cautions(design: Design, data: Observations) -> list[str]:
     ]
 
 
-def _censoring_cautions(scenario: Scenario, data: Observations) -> list[str]:
+def _censoring_warnings(scenario: Scenario, data: Observations) -> list[str]:
     stated = [analysis.plain() for analysis in scenario.sections["analyses"].entries().values()]
     times = [a.get("endpoint") for a in stated if isinstance(a, dict) and a.get("method") == "log_rank"]
-    limited = [name for arm in scenario.design.arms if "lloq" in arm.conduct for name in arm.conduct["lloq"].entries()]
+    limited = [limit.key for arm in scenario.design.arms for limit in arm.lloq]
     flagged = any(name.casefold() in ("event", "censored", "cnsr") for name in data.table.names)
     return [
         f"A fit takes each value of {quoted(name)} as exact. It does not allow for censored times or for samples "
@@ -189,8 +189,8 @@ def fit_study(
         failures=convergence_failures(summary[summary["parameter"].isin(list(chains.values))], divergences),
         other_warnings=(
             *data.warnings,
-            *_design_cautions(point.scenario.design, data),
-            *_censoring_cautions(point.scenario, data),
+            *_design_warnings(point.scenario.design, data),
+            *_censoring_warnings(point.scenario, data),
             *(message for prior in priors.lines for message in prior.warnings(settings)),
         ),
     )

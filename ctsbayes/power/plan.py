@@ -8,7 +8,7 @@ import numpy as np
 
 from ctsbayes import limits
 from ctsbayes.data.events import EventTime
-from ctsbayes.errors import quoted
+from ctsbayes.errors import StudyError, quoted
 from ctsbayes.methods.base import PowerFormula, Scope
 from ctsbayes.numerics.arrays import Value
 from ctsbayes.numerics.random_streams import generator
@@ -17,7 +17,6 @@ from ctsbayes.power.budget import Budget
 from ctsbayes.priors.joint import Priors, read_priors
 from ctsbayes.priors.qmc import uniforms
 from ctsbayes.study.grid import Point
-from ctsbayes.study.options import whole
 from ctsbayes.trial.arm.arm_model import ArmModel
 from ctsbayes.trial.arm.build import read_arm_models
 from ctsbayes.trial.follow_up import FollowUp
@@ -40,16 +39,16 @@ class Plan:
         self.priors: Priors = read_priors(point.scenario)
         self.arm_models: dict[str, ArmModel] = {p.arm.name: p for p in read_arm_models(point.scenario)}
         self.sizes = dict(sizes or {}) or {
-            name: whole(p.arm.n, self.settings, 1, limits.ARM_SIZE) for name, p in self.arm_models.items()
+            name: p.arm.n.whole(self.settings, 1, limits.ARM_SIZE) for name, p in self.arm_models.items()
         }
         self.trial = VirtualTrial(self.arm_models, self.sizes, self.settings)
         self.estimates = self.priors.estimates(self.settings)
         section = point.scenario.sections["analyses"]
         if section.entries() and not self.arm_models:
             raise section.error("analyses need a trial to analyse. Add 'design', with its 'arms'.")
-        for entries in (analysis.entries() for analysis in section.entries().values()):
-            for key in entries.keys() & {"endpoint", "predictor", "covariates", "where"}:
-                self.trial.check_sampled(entries[key])
+        for options in (analysis.options for analysis in point.scenario.analyses):
+            for key in (key for key in options if key in ("endpoint", "predictor", "covariates", "where")):
+                self.trial.require_samples(options.mentions(key), options.place(key))
         scope = Scope(tuple(self.arm_models), self.trial.sampled, self.settings)
         self.analyses = read_analyses(section, self.settings, scope, self.priors.names)
         for analysis in self.analyses:
@@ -70,7 +69,7 @@ class Plan:
                         f"two analyses of {quoted(own.time.text)} differ in 'event'. Give each its own endpoint."
                     )
         calendar, subjects = self.point.scenario.design.calendar, sum(self.sizes.values())
-        follow_up = FollowUp.read(calendar, tuple(endpoints.values()), self.settings, subjects)
+        follow_up = FollowUp.planned(calendar, tuple(endpoints.values()), self.settings, subjects)
         self.trial = replace(self.trial, follow_up=follow_up)
         self.trial.check_dropout()
 
@@ -88,11 +87,11 @@ class Plan:
             ]
             if missing and not method.open_outputs:
                 problem = f"the arm {quoted(name)} gives no {quoted(missing[0])}, which {quoted(analysis.name)} needs."
-                raise arm_model.arm.item.error(f"{problem} Add it.")
+                raise arm_model.arm.error(f"{problem} Add it.")
 
     def _simulates(self, analysis: Analysis) -> bool:
         arm_models, calendar = self.arm_models.values(), self.point.scenario.design.calendar
-        staggered = "recruitment that the analysis may cut short" * ("accrual" in calendar)
+        staggered = "recruitment that the analysis may cut short" if calendar.accrual else ""
         why_no_formula = (
             analysis.needs_simulation
             or staggered
@@ -112,9 +111,8 @@ class Plan:
                 problem = f"n is {n:,}, and the limit for a simulated arm is {limits.SIMULATED_SUBJECTS:,}. Lower it."
                 raise self.arm_models[name].arm.n.error(problem)
         if (size := self.trial.values_per_trial) > limits.TRIAL_ROWS:
-            raise self.point.scenario.sections["design"].error(
-                f"one trial has {size:,} rows of data, and the limit is {limits.TRIAL_ROWS:,}. Make it smaller."
-            )
+            problem = f"one trial has {size:,} rows of data, and the limit is {limits.TRIAL_ROWS:,}. Make it smaller."
+            raise StudyError(problem, self.point.scenario.design.at)
 
     def with_settings(self, changes: Mapping[str, float], method: str | None = None) -> "Plan":
         return Plan(self.point.with_settings(changes), self.coordinates, method)

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 from ctsbayes import limits
+from ctsbayes.errors import Location
 from ctsbayes.language.distributions.families import Domain
 from ctsbayes.numerics.arrays import Values
-from ctsbayes.study.items import Item
+from ctsbayes.study.items import Item, from_python
 from ctsbayes.study.options import FRACTION, Keys, Options
+from ctsbayes.study.quantity import Quantity
 
 COMPUTE_KEYS: Keys = {
     "method": "auto, approximation or simulation.",
@@ -18,6 +20,7 @@ COMPUTE_KEYS: Keys = {
     "tolerance": "the relative tolerance of each step of the differential-equation solver (1e-6).",
     "target_power": "the power at which a trial counts as adequately powered.",
 }
+_DEFAULT_TOLERANCE = from_python(1e-6, "compute.tolerance")
 
 
 @dataclass(frozen=True)
@@ -29,13 +32,15 @@ class Compute:
     seed: int
     workers: int | None
     target_power: float
+    tolerance: float
+    at: Location
     item: Item
 
     @classmethod
     def read(cls, item: Item, settings: Values) -> "Compute":
         options = Options(item, COMPUTE_KEYS, settings)
-        options.number("tolerance", 1e-6, Domain("between 1e-13 and 0.01", 1e-13, 0.01))
         return cls(
+            tolerance=read_tolerance(item).number(settings, Domain("between 1e-13 and 0.01", 1e-13, 0.01)),
             method=options.choice("method", ("auto", "approximation", "simulation"), "auto"),
             draws=options.whole("draws", 0, 2, limits.DRAWS) or None,
             replicates=options.whole("replicates", 0, 1, limits.TRIALS) or None,
@@ -43,5 +48,11 @@ class Compute:
             seed=options.whole("seed", 0, 0, 2**53),
             workers=options.whole("workers", 0, 1, 1024) or None,
             target_power=options.number("target_power", 0.8, FRACTION),
+            at=item.at,
             item=item,
         )
+
+
+def read_tolerance(section: Item) -> Quantity:
+    """The solver's, as an expression: one model of an arm serves every value of the settings."""
+    return Quantity.read(section.entries().get("tolerance", _DEFAULT_TOLERANCE))

@@ -1,18 +1,20 @@
 """What the sponsor controls: arms, their sizes and their inputs to the model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 from ctsbayes import limits
-from ctsbayes.errors import quoted
+from ctsbayes.errors import Location, StudyError, quoted
+from ctsbayes.study.inputs import Input
 from ctsbayes.study.items import Item
-from ctsbayes.study.options import Keys
+from ctsbayes.study.options import Keys, Options
+from ctsbayes.study.quantity import Quantity
 
 OPTION_KEYS: Keys = {
     "washout": "the time from a period's last dose or sample to the next period, if compartments carry over.",
     "lloq": "for each sampled variable, the limit below which its samples are missing.",
 }
-_CONDUCT: Keys = {
+_VISIT_KEYS: Keys = {
     "times": "the sampling times.",
     "dropout": "the chance that a subject gives no data, or {time: expression}.",
 }
@@ -22,30 +24,89 @@ CALENDAR_KEYS: Keys = {
     "duration": "the time from the start of recruitment to the analysis.",
     "events": "the count of events, in all arms, at which the trial is analysed.",
 }
-GROUP_KEYS: Keys = {"arms": "the arms by name, each with n and its inputs to the model.", **_CONDUCT, **OPTION_KEYS}
+GROUP_KEYS: Keys = {
+    "arms": "the arms by name, each with n and its inputs to the model.",
+    **_VISIT_KEYS,
+    **OPTION_KEYS,
+}
 DESIGN_KEYS: Keys = {**GROUP_KEYS, **CALENDAR_KEYS}
 ARM_KEYS: Keys = {
     "n": "the number of subjects.",
     "label": "a longer name, for the report.",
-    **_CONDUCT,
+    **_VISIT_KEYS,
     "options": "washout or lloq, for this arm alone.",
 }
 
 
 @dataclass(frozen=True)
+class Dropout:
+    at: Location
+    chance: Quantity | None = None  # Of giving no data.
+    time: Quantity | None = None  # Of leaving.
+
+
+@dataclass(frozen=True)
 class Arm:
+    """`times`, `washout`, `dropout` and `lloq` are the arm's own, or else the design's."""
+
     name: str
-    n: Item
     label: str
-    inputs: dict[str, Item]
-    item: Item
-    conduct: dict[str, Item]  # How the arm is run, from its own keys or else the design's.
+    at: Location
+    n: Quantity
+    inputs: dict[str, Input]
+    times: tuple[Quantity, ...]
+    washout: Quantity | None
+    dropout: Dropout | None
+    lloq: tuple[Quantity, ...]  # The key of each is a variable.
+    assessments: Mapping[str, Quantity]  # Those of the last four that are given, each whole, as it was written.
+
+    @property
+    def conduct(self) -> dict[str, Quantity]:
+        return dict(self.assessments)
+
+    @property
+    def periods(self) -> int:
+        lists = [entry for entry in self.inputs.values() if entry.by_period]
+        for entry in lists:
+            if len(entry.values) != len(lists[0].values) or not 1 <= len(entry.values) <= limits.PERIODS:
+                raise entry.error(
+                    f"each list in an arm needs one value for each period, of 1 to {limits.PERIODS}. Match them."
+                )
+        return len(lists[0].values) if lists else 1
+
+    def error(self, problem: str) -> StudyError:
+        return StudyError(problem, self.at)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    accrual: Quantity | None = None
+    duration: Quantity | None = None
+    events: Quantity | None = None
+    first: Quantity | None = None  # Whichever of them was written first.
+
+    def __contains__(self, key: str) -> bool:
+        return any(entry.key == key for entry in (self.accrual, self.duration, self.events) if entry)
 
 
 @dataclass(frozen=True)
 class Design:
+    at: Location
     arms: tuple[Arm, ...] = ()
-    calendar: Mapping[str, Item] = field(default_factory=dict)
+    calendar: Calendar = Calendar()
+
+
+def _times(item: Item) -> tuple[Item, ...]:
+    if not 1 <= len(item.items()) <= limits.TIMES:
+        raise item.error(f"times lists from 1 to {limits.TIMES:,} sampling times. Change their number.")
+    return item.items()
+
+
+def _dropout(item: Item) -> Dropout:
+    if not isinstance(item.value, dict):
+        return Dropout(item.at, chance=Quantity.read(item))
+    times = Quantity.each(item, lambda entry: entry.section(DROPOUT_KEYS).values())
+    return Dropout(item.at, time=times[0] if times else None)
 
 
 def _read_arm(item: Item, shared: Mapping[str, Item]) -> Arm:
@@ -59,24 +120,34 @@ def _read_arm(item: Item, shared: Mapping[str, Item]) -> Arm:
             raise entry.error(f"{quoted(key)} has no value. Give it one, or put quotes round text that holds a comma.")
     if "n" not in entries:
         raise item.error(f"the arm {quoted(item.key)} needs 'n', its number of subjects, as in {{n: 50, dose: 10}}.")
-    own = {k: v for k, v in entries.items() if k in _CONDUCT}
-    own |= entries["options"].section(OPTION_KEYS) if "options" in entries else {}
-    label = entries["label"].text() if "label" in entries else item.key
+    given = {key: entry for key, entry in shared.items() if key in GROUP_KEYS and key != "arms"}
+    given |= {key: entry for key, entry in entries.items() if key in _VISIT_KEYS}
+    given |= entries["options"].section(OPTION_KEYS) if "options" in entries else {}
     return Arm(
-        item.key,
-        entries["n"],
-        label,
-        {k: v for k, v in entries.items() if k not in ARM_KEYS},
-        item,
-        {k: v for k, v in shared.items() if k in GROUP_KEYS and k != "arms"} | own,
+        name=item.key,
+        label=entries["label"].text() if "label" in entries else item.key,
+        at=item.at,
+        n=Quantity.read(entries["n"]),
+        inputs={key: Input.of(entry) for key, entry in entries.items() if key not in ARM_KEYS},
+        times=Quantity.each(given["times"], _times) if "times" in given else (),
+        washout=Quantity.read(given["washout"]) if "washout" in given else None,
+        dropout=_dropout(given["dropout"]) if "dropout" in given else None,
+        lloq=Quantity.each(given["lloq"], lambda entry: entry.entries().values()) if "lloq" in given else (),
+        assessments={key: Quantity.read(entry) for key, entry in given.items()},
     )
 
 
 def read_design(item: Item) -> Design:
     entries = item.section(DESIGN_KEYS)
     if item.value is None:
-        return Design()
+        return Design(item.at)
     if "arms" not in entries or not entries["arms"].entries():
         raise item.error(f"{quoted(item.key)} needs 'arms': {DESIGN_KEYS['arms']}")
     arms = tuple(_read_arm(arm, entries) for arm in entries["arms"].at_most(limits.ARMS, "arms").values())
-    return Design(arms, {key: entry for key, entry in entries.items() if key in CALENDAR_KEYS})
+    dates = {key: Quantity.read(entry) for key, entry in entries.items() if key in CALENDAR_KEYS}
+    return Design(item.at, arms, Calendar(**dates, first=next(iter(dates.values()), None)))
+
+
+def design_among(options: Options) -> Design:
+    """The design in a section that has other keys too."""
+    return read_design(replace(options.item, value={k: v for k, v in options.given.items() if k in GROUP_KEYS}))

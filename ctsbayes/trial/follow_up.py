@@ -1,6 +1,5 @@
 """Recruitment over time, and what has been seen of each time to an event when the trial is analysed."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,8 +9,8 @@ from ctsbayes.data.trials import Trials
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.distributions.families import NOT_NEGATIVE, POSITIVE
 from ctsbayes.numerics.arrays import Flags, Floats, Value, Values
-from ctsbayes.study.items import Item
-from ctsbayes.study.options import NotWholeError, number, whole
+from ctsbayes.study.design import Calendar
+from ctsbayes.study.options import NotWholeError
 
 
 class TooManyEventsError(NotWholeError):
@@ -23,33 +22,35 @@ class FollowUp:
     """`events` counts those of the first endpoint, in all arms. With no `duration` either, all are awaited."""
 
     endpoints: tuple[EventTime, ...]
-    accrual: float
-    duration: float | None
-    events: int | None
+    accrual: float = 0.0
+    duration: float | None = None
+    events: int | None = None
 
     @classmethod
-    def read(
-        cls, calendar: Mapping[str, Item], endpoints: tuple[EventTime, ...], settings: Values, subjects: int
+    def read(cls, _: object, endpoints: tuple[EventTime, ...], settings: Values, subjects: int) -> "FollowUp | None":
+        return cls.planned(Calendar(), endpoints, settings, subjects)
+
+    @classmethod
+    def planned(
+        cls, calendar: Calendar, endpoints: tuple[EventTime, ...], settings: Values, subjects: int
     ) -> "FollowUp | None":
         if not endpoints:
-            for item in calendar.values():
-                raise item.error(f"{item.key} is for a time to an event. Add a log_rank analysis, or remove it.")
+            if entry := calendar.first:
+                raise entry.error(f"{entry.key} is for a time to an event. Add a log_rank analysis, or remove it.")
             return None
-        if "duration" in calendar and "events" in calendar:
-            raise calendar["events"].error("the analysis comes at a 'duration' or at a count of 'events'. Keep one.")
-        events = whole(calendar["events"], settings, 1, 10**15) if "events" in calendar else None
-        if events is not None and events > subjects:
-            raise TooManyEventsError(
-                f"events is {events:,}, but the trial has only {subjects:,} subjects, with at most one event each. "
-                "Lower events, or raise n.",
-                calendar["events"].at,
-            )
-        return cls(
-            endpoints,
-            number(calendar["accrual"], settings, NOT_NEGATIVE) if "accrual" in calendar else 0.0,
-            number(calendar["duration"], settings, POSITIVE) if "duration" in calendar else None,
-            events,
-        )
+        events = None
+        if calendar.events:
+            if calendar.duration:
+                raise calendar.events.error("the analysis comes at a 'duration' or at a count of 'events'. Keep one.")
+            if (events := calendar.events.whole(settings, 1, 10**15)) > subjects:
+                raise TooManyEventsError(
+                    f"events is {events:,}, but the trial has only {subjects:,} subjects, with at most one event each. "
+                    "Lower events, or raise n.",
+                    calendar.events.at,
+                )
+        accrual = calendar.accrual.number(settings, NOT_NEGATIVE) if calendar.accrual else 0.0
+        duration = calendar.duration.number(settings, POSITIVE) if calendar.duration else None
+        return cls(endpoints, accrual, duration, events)
 
     @property
     def ends_early(self) -> bool:

@@ -1,6 +1,6 @@
 """Virtual trials: every arm's subjects, joined into the data that an analysis sees."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ctsbayes.data.trials import Trials
 from ctsbayes.dynamics.time_course import TimeCourse
-from ctsbayes.errors import quoted
+from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric
 from ctsbayes.numerics.arrays import Floats, Ints, Value, Values
 from ctsbayes.study.items import Item
@@ -23,7 +23,7 @@ _SOLVING_COST = 40  # One subject's equations, in rows of plain data. Doses add 
 
 @dataclass(frozen=True)
 class VirtualTrial:
-    """A design at one set of settings, ready to be run under any truths."""
+    """A design at one set of settings, ready to be run under any draws of the parameters."""
 
     arm_models: Mapping[str, ArmModel]
     sizes: Mapping[str, int]
@@ -46,16 +46,20 @@ class VirtualTrial:
         return tuple(name for name in self.sampled if not any(p.varies.get(name) for p in self.arm_models.values()))
 
     def check_sampled(self, item: Item) -> None:
-        for name in (name for name in item.words() if name in self.variables and name not in self.sampled):
-            raise item.error(
+        self.require_samples(item.words(), item.at)
+
+    def require_samples(self, names: Iterable[str], at: Location) -> None:
+        for name in (name for name in names if name in self.variables and name not in self.sampled):
+            raise StudyError(
                 f"{quoted(name)} needs samples over time, and the design has no 'times'. Add them, or use a summary "
-                "of the true curve, such as at(x, time) or auc(x, from, to)."
+                "of the true curve, such as at(x, time) or auc(x, from, to).",
+                at,
             )
 
     def check_dropout(self) -> None:
         for arm_model in self.arm_models.values():
             if LEAVES in arm_model.variables and not arm_model.schedule.times and self.follow_up is None:
-                raise arm_model.arm.conduct["dropout"].error(
+                raise arm_model.arm.assessments["dropout"].error(
                     "dropout at a time loses later samples and censors the endpoint of a log_rank analysis, and here "
                     "there are neither. Add 'times', or give the chance of no data, as in 'dropout: leaves < 12'."
                 )
@@ -65,9 +69,8 @@ class VirtualTrial:
 
     def escapes_dropout(self, names: Sequence[str]) -> bool:
         """Whether subjects leave at a time, and yet all these variables are seen for each of them."""
-        return any(LEAVES in arm_model.variables for arm_model in self.arm_models.values()) and not self.is_sampled(
-            names
-        )
+        leaving = any(LEAVES in arm_model.variables for arm_model in self.arm_models.values())
+        return leaving and not self.is_sampled(names)
 
     def idle_limits(self, names: Sequence[str]) -> Iterator[str]:
         """The variables whose `lloq` loses no value of any of these."""
@@ -104,11 +107,8 @@ class VirtualTrial:
             return first, {name: np.arange(first.size) for name in own}
         for name, times in own.items():
             if np.any(np.diff(times) == 0):
-                raise (
-                    self.arm_models[name]
-                    .arm.conduct["times"]
-                    .error("arms with different times cannot repeat one. Shift it a little.")
-                )
+                stated = self.arm_models[name].arm.assessments["times"]
+                raise stated.error("arms with different times cannot repeat one. Shift it a little.")
         every = np.unique(np.concatenate(list(own.values())))
         return every, {name: np.searchsorted(every, times) for name, times in own.items()}
 
@@ -139,12 +139,11 @@ class VirtualTrial:
         needed: Sequence[str],
         others: Sequence[str] = (),
     ) -> Trials:
-        """`count` trials, each under its own truth. A NaN is an error in `needed`, but may stand in `others`."""
+        """`count` trials, each under its own draw. A NaN is an error in `needed`, but may stand in `others`."""
         values = {**self.settings, **{k: np.reshape(v, (-1, 1, 1, 1)) if np.ndim(v) else v for k, v in draws.items()}}
         arm_models = self.arm_models.values()
-        places = [TIME] * any(p.schedule.times for p in arm_models) + ["period"] * any(
-            p.schedule.periods > 1 for p in arm_models
-        )
+        axes = {TIME: any(m.arm.times for m in arm_models), "period": any(m.schedule.periods > 1 for m in arm_models)}
+        places = [name for name, present in axes.items() if present]
         arms: dict[str, Mapping[str, Value]] = {}
         if self.follow_up is not None:
             needed = [*needed, *(name for name in self.follow_up.variables if name in self.variables)]

@@ -18,6 +18,7 @@ from ctsbayes.language.model.order import in_order
 from ctsbayes.language.model.time_statements import ExposureMetric, State, lift_summaries
 
 _CONTINUING = ("+", "-", "*", "/", "^", "**", "and", "or")
+_UNPLACED = Location("model")
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ class Model:
     correlations: tuple[Correlation, ...] = ()
     text: str = ""
     simulator: Callable[..., Any] | None = None  # A user's own function, in place of statements.
+    at: Location = _UNPLACED  # Of that function.
 
     @cached_property
     def variables(self) -> dict[str, Statement]:

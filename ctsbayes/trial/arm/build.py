@@ -1,24 +1,25 @@
-"""Building each arm's program from the model text and the design."""
+"""Building each arm's model from the model text and the design."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
 from ctsbayes import limits
-from ctsbayes.dynamics.dosing import Regimen, read_doses
-from ctsbayes.dynamics.time_course import DEFAULT_TOLERANCE, TOLERANCE, TimeCourse
+from ctsbayes.dynamics.dosing import Regimen
+from ctsbayes.dynamics.time_course import TOLERANCE, TimeCourse
 from ctsbayes.errors import StudyError, quoted, suggestion
 from ctsbayes.language.distributions.families import PROBABILITY
-from ctsbayes.language.distributions.spec import DISTRIBUTIONS, DistributionSpec, Requirement, match_arguments
+from ctsbayes.language.distributions.spec import DISTRIBUTIONS, DistributionSpec, Requirement
 from ctsbayes.language.expressions.functions import check_calls, check_names, checked, evaluate
 from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, substitute
 from ctsbayes.language.model.order import in_order, needed_for
 from ctsbayes.language.model.statements import Assignment, Random, Resample
 from ctsbayes.language.model.time_statements import OF_SAMPLES, TIME, ExposureMetric, State
 from ctsbayes.priors.joint import read_priors
-from ctsbayes.study.design import DROPOUT_KEYS, Arm, Design
-from ctsbayes.study.items import Item
-from ctsbayes.study.options import whole
+from ctsbayes.study.compute import read_tolerance
+from ctsbayes.study.design import Arm, Design
+from ctsbayes.study.inputs import Input
+from ctsbayes.study.quantity import Quantity
 from ctsbayes.study.scenario import Scenario
 from ctsbayes.trial.arm import schedule as timing
 from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, PERIOD, SETTING, ArmModel
@@ -33,83 +34,65 @@ class _Builder:
         self.known = [*self.own, TIME, "period"]
         self.shadowed = tuple(name for name in arm.inputs if name in scenario.settings.names)
         self.states = [step.name for step in self.model.statements if isinstance(step, State)]
-        lists = [item for item in arm.inputs.values() if isinstance(item.value, tuple)]
-        self.periods = len(lists[0].value) if lists else 1
-        for item in lists:
-            if len(item.value) != self.periods or not 1 <= self.periods <= limits.PERIODS:
-                raise item.error(
-                    f"each list in an arm needs one value for each period, of 1 to {limits.PERIODS}. Match them."
-                )
+        self.periods = arm.periods
 
-    def checked(self, tree: Node, item: Item, own_key: bool = True) -> Node:
+    def checked(self, tree: Node, entry: Quantity, own_key: bool = True) -> Node:
         if isinstance(tree, Call) and tree.function == "doses":
-            hint = suggestion(item.key, self.states, "compartments")
-            raise item.error(f"doses(...) go into a compartment, and {quoted(item.key)} has no d/dt. {hint}")
-        check_calls(tree, item.start, DISTRIBUTIONS)
-        check_names(tree, item.start, self.known)
+            hint = suggestion(entry.key, self.states, "compartments")
+            raise entry.error(f"doses(...) go into a compartment, and {quoted(entry.key)} has no d/dt. {hint}")
+        check_calls(tree, entry.start, DISTRIBUTIONS)
+        check_names(tree, entry.start, self.known)
         return substitute(tree, {name: Name(SETTING + name) for name in self.shadowed}) if own_key else tree
 
-    def of_settings(self, item: Item) -> Node:
-        tree = checked(item.formula, self.scenario.settings.names, "settings").tree
-        return self.checked(tree, item)
+    def of_settings(self, entry: Quantity) -> Node:
+        return self.checked(checked(entry.formula, self.scenario.settings.names, "settings").tree, entry)
 
-    def input(self, name: str, item: Item) -> Step:
+    def input(self, name: str, entry: Input) -> Step:
         if name in self.scenario.parameter_names or name in self.model.variables:
             kind = "a parameter" if name in self.scenario.parameter_names else "defined by the model"
-            raise item.error(f"{quoted(name)} is {kind}, so an arm cannot also set it. Rename one of them.")
-        trees = [member.formula.tree for member in item.items()]
-        if not any(isinstance(tree, Call) and tree.function == "titrate" for tree in trees):
-            return Assignment(name, _by_period([self.checked(tree, item) for tree in trees]), item.start)
-        if len(trees) > 1 or not isinstance(trees[0], Call):
-            raise item.error("to titrate in each period, write 'dose: titrate(x, level)' and 'level: [1, 2]'.")
-        given = match_arguments(trees[0], item.start, ["variable", "target"], ["max"])
-        variable = given["variable"].name if isinstance(given["variable"], Name) else ""
-        if variable not in self.model.variables:
-            hint = suggestion(variable, [v for v in self.model.variables if v[0] != "("], "model variables")
-            raise item.error(f"titrate(...) needs a model variable first, and then its target. {hint}")
-        cap = self.checked(given["max"], item) if "max" in given else None
-        return Titration(name, variable, self.checked(given["target"], item), cap, item.start)
+            raise entry.error(f"{quoted(name)} is {kind}, so an arm cannot also set it. Rename one of them.")
+        if (titration := entry.titration) is None:
+            trees = [self.checked(value.formula.tree, entry) for value in entry.values]
+            return Assignment(name, _by_period(trees), entry.start)
+        if titration.variable not in self.model.variables:
+            hint = suggestion(titration.variable, [v for v in self.model.variables if v[0] != "("], "model variables")
+            raise entry.error(f"titrate(...) needs a model variable first, and then its target. {hint}")
+        cap = self.checked(titration.cap, entry) if titration.cap else None
+        return Titration(name, titration.variable, self.checked(titration.target, entry), cap, entry.start)
 
     def regimens(self) -> Iterator[Regimen]:
-        for name in (name for name in self.arm.inputs if name in self.states):
-            members = self.arm.inputs[name].items()
-            for period, member in enumerate(members, 1):
-                for index, written in enumerate(read_doses(member.formula.tree, member.start)):
-                    args = {key: self.checked(tree, member) for key, tree in written.items()}
-                    if len(members) > 1:
+        for name, entry in ((name, entry) for name, entry in self.arm.inputs.items() if name in self.states):
+            for period, (value, regimens) in enumerate(zip(entry.values, entry.regimens, strict=True), 1):
+                for index, written in enumerate(regimens):
+                    args = {key: self.checked(tree, value) for key, tree in written.items()}
+                    if len(entry.values) > 1:
                         args["count"] = call("*", args["count"], call("==", Name(PERIOD), period))
-                    yield Regimen(name, args, member.start, f"(missed {name} {period} {index})")
+                    yield Regimen(name, args, value.start, f"(missed {name} {period} {index})")
 
     def schedule(self) -> timing.Schedule:
-        times, washout = self.arm.conduct.get("times"), self.arm.conduct.get("washout")
-        if times is not None and not 1 <= len(times.items()) <= limits.TIMES:
-            raise times.error(f"times lists from 1 to {limits.TIMES:,} sampling times. Change their number.")
-        if washout is not None and not (
-            self.states and any(isinstance(i.value, tuple) for a in self.design.arms for i in a.inputs.values())
-        ):
+        washout, crossover = self.arm.washout, any(i.by_period for a in self.design.arms for i in a.inputs.values())
+        if washout and not (self.states and crossover):
             raise washout.error(
                 "a washout carries compartments over between periods, and this design lacks one of the two."
             )
-        sampled = tuple(map(self.of_settings, times.items())) if times else ()
+        times = tuple(map(self.of_settings, self.arm.times))
         carried = self.of_settings(washout) if washout and self.periods > 1 else None
-        return timing.Schedule(self.periods, sampled, tuple(self.regimens()), carried)
+        return timing.Schedule(self.periods, times, tuple(self.regimens()), carried)
 
     def axes(self, schedule: timing.Schedule) -> Iterator[Step]:
-        at = self.arm.item.at
-        stated = self.scenario.sections["compute"].entries().get("tolerance")
-        tolerance = self.of_settings(stated) if stated else Number(DEFAULT_TOLERANCE)
-        if any("titrate" in item.words() for item in self.arm.inputs.values()):
+        at, tolerance = self.arm.at, self.of_settings(read_tolerance(self.scenario.sections["compute"]))
+        if any("titrate" in entry.mentions for entry in self.arm.inputs.values()):
             tolerance = call("min", tolerance, 1e-9)  # A dose can be no more accurate than the curve behind it.
         yield Assignment(TOLERANCE, tolerance, at)
         yield TimeAxis(PERIOD, tuple(Number(k + 1.0) for k in range(self.periods)), at)
         if "period" not in self.own:
             yield Assignment("period", Name(PERIOD), at)
         elif self.periods > 1:
-            raise self.arm.item.error("in a crossover, 'period' is the period's number. Rename your own 'period'.")
+            raise self.arm.error("in a crossover, 'period' is the period's number. Rename your own 'period'.")
         if TIME not in self.own:
-            yield TimeAxis(TIME, schedule.times, self.arm.conduct.get("times", self.arm.item).at)
+            yield TimeAxis(TIME, schedule.times, self.arm.assessments["times"].at if schedule.times else at)
         elif schedule.times or any(isinstance(step, State | ExposureMetric) for step in self.model.statements):
-            raise self.arm.item.error("in a model with time, 't' is the time. Rename your own 't'.")
+            raise self.arm.error("in a model with time, 't' is the time. Rename your own 't'.")
 
     def check_free_names(self) -> None:
         fixed = {*self.scenario.parameter_names, *self.scenario.settings.names} - set(self.arm.inputs)
@@ -119,7 +102,7 @@ class _Builder:
                 raise StudyError(f"{problem} Use numbers, settings and parameters.", pair.at)
         for name, at in self.model.free.items():
             if name not in self.own and any(name in other.inputs for other in self.design.arms):
-                raise self.arm.item.error(
+                raise self.arm.error(
                     f"the arm {quoted(self.arm.name)} gives no {quoted(name)}, which the model needs ({at}). "
                     f"Add it, as in '{name}: 0'."
                 )
@@ -136,35 +119,36 @@ class _Builder:
         shadowed = {SETTING + name: settings[name] for name in self.shadowed}
         for step in in_order(inputs):
             if not isinstance(step, Assignment) or schedule.times or not set(step.uses) <= {*values, *shadowed}:
-                raise self.arm.item.error(
-                    "a simulator in Python takes plain inputs, with no times, periods or titration."
-                )
+                raise self.arm.error("a simulator in Python takes plain inputs, with no times, periods or titration.")
             values[step.name] = evaluate(step.tree, values | shadowed)
-        step = UserSimulator(self.model.simulator, (), tuple(values), self.scenario.sections["model"].at)
-        names = variables_of(step, values, whole(self.arm.n, settings, 1, limits.SIMULATED_SUBJECTS))
+        step = UserSimulator(self.model.simulator, (), tuple(values), self.model.at)
+        names = variables_of(step, values, self.arm.n.whole(settings, 1, limits.SIMULATED_SUBJECTS))
         self.own += names
         self.known += names
         return [replace(step, names=tuple(name for name in names if name not in self.arm.inputs))]
 
     def dropout(self) -> list[Step]:
-        if (item := self.arm.conduct.get("dropout")) is None:
+        if (dropout := self.arm.dropout) is None:
             return []
-        if isinstance(item.value, dict):
-            if (time := item.section(DROPOUT_KEYS).get("time")) is None or self.periods > 1:
-                raise item.error("dropout is a chance, or {time: expression} in a design with one period.")
-            return [Assignment(LEAVES, self.checked(time.formula.tree, time, own_key=False), time.start)]
-        chance = self.checked(item.formula.tree, item, own_key=False)
-        law = DistributionSpec("bernoulli", (chance,), requirements=(Requirement("the chance", chance, PROBABILITY),))
-        return [Random(DROPOUT, law, item.start, "subject")]
+        if entry := dropout.chance:
+            chance = self.checked(entry.formula.tree, entry, own_key=False)
+            valid = (Requirement("the chance", chance, PROBABILITY),)
+            return [
+                Random(DROPOUT, DistributionSpec("bernoulli", (chance,), requirements=valid), entry.start, "subject")
+            ]
+        if (time := dropout.time) is None or self.periods > 1:
+            raise StudyError("dropout is a chance, or {time: expression} in a design with one period.", dropout.at)
+        return [Assignment(LEAVES, self.checked(time.formula.tree, time, own_key=False), time.start)]
 
-    def quantification_limits(self, arm_model: ArmModel) -> dict[str, Node]:
-        found = {}
-        for name, item in (self.arm.conduct["lloq"].entries() if "lloq" in self.arm.conduct else {}).items():
+    def quantification_limits(self, arm_model: ArmModel) -> Iterator[tuple[str, Node]]:
+        for limit in self.arm.lloq:
+            name, tree = limit.key, self.of_settings(limit)
             if name not in (measured := [v for v in arm_model.shown if arm_model.by_time(v)]):
                 hint = suggestion(name, measured, "variables sampled over time")
-                raise item.error(f"lloq is for a variable that is sampled over time, and {quoted(name)} is not. {hint}")
-            found[name] = self.of_settings(item)
-        return found
+                raise limit.error(
+                    f"lloq is for a variable that is sampled over time, and {quoted(name)} is not. {hint}"
+                )
+            yield name, tree
 
     def measurements(self, steps: Sequence[Step | State]) -> set[str]:
         """The variables that are read as samples over time, by the model or by a repeated-measures analysis."""
@@ -172,10 +156,10 @@ class _Builder:
         for analysis in (item.plain() for item in self.scenario.sections["analyses"].entries().values()):
             if isinstance(analysis, dict) and analysis.get("method") == "mmrm":
                 names.add(str(analysis.get("endpoint")))
-        return names if "times" in self.arm.conduct else set()
+        return names if self.arm.times else set()
 
     def build(self) -> ArmModel:
-        inputs = [self.input(name, item) for name, item in self.arm.inputs.items() if name not in self.states]
+        inputs = [self.input(name, entry) for name, entry in self.arm.inputs.items() if name not in self.states]
         self.check_free_names()
         schedule = self.schedule()
         text = [_patients(s, self.scenario) if isinstance(s, Resample) else s for s in self.model.statements]
@@ -198,11 +182,11 @@ class _Builder:
         varies, drawn = timing.variation(steps, self.periods, used)
         timing.check_levels(steps, pairs, varies, drawn)
         if varies.get(DROPOUT) or varies.get(LEAVES):
-            raise self.arm.conduct["dropout"].error(
+            raise self.arm.assessments["dropout"].error(
                 "dropout needs one value a subject. Use observed(y, time) for a sample."
             )
         arm_model = ArmModel(self.arm, steps, pairs, self.shadowed, schedule, varies, drawn, {})
-        return replace(arm_model, lloq=self.quantification_limits(arm_model))
+        return replace(arm_model, lloq=dict(self.quantification_limits(arm_model)))
 
 
 def _by_period(trees: Sequence[Node]) -> Node:
@@ -238,7 +222,7 @@ def _own_arm_models(scenario: Scenario) -> tuple[ArmModel, ...]:
 
 
 def read_arm_models(scenario: Scenario, design: Design | None = None) -> tuple[ArmModel, ...]:
-    """A program for each arm of the variant's design, or of another design for the same model."""
+    """The model of each arm of the scenario's design, or of another design for the same model."""
     if design is None:
         return _own_arm_models(scenario)
     return tuple(_Builder(arm, scenario, design).build() for arm in design.arms)
