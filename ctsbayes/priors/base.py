@@ -2,11 +2,28 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
 
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.expressions.tree import Call, Formula, names_in
 from ctsbayes.numerics.arrays import Value, Values
+
+
+@dataclass(frozen=True)
+class PriorSource:
+    """Where a prior came from. Evidence has a `format`, `files` and `notes`, and an elicited prior has the rest."""
+
+    kind: Literal["evidence", "elicited"]
+    names: tuple[str, ...]
+    format: str = ""
+    files: tuple[tuple[str, str], ...] = ()  # Each one's name and SHA-256.
+    notes: tuple[str, ...] = ()
+    fitted: str = ""
+    levels: tuple[float, ...] = ()  # The stated chances of falling below the `values`.
+    values: tuple[float, ...] = ()
+    curve: tuple[tuple[float, ...], ...] = ()  # The fitted distribution function: its values, then its levels.
+    feedback: tuple[float, ...] = ()  # The fitted 1%, 5%, 50%, 95% and 99% points.
 
 
 class Prior(ABC):
@@ -30,11 +47,10 @@ class Prior(ABC):
 
     def expect_names(self, count: int, example: str) -> None:
         if len(self.names) != count:
-            raise StudyError(
-                f"{quoted(self.formula.text)} gives {count} value{'s' * (count > 1)}, but the line has "
-                f"{len(self.names)} name{'s' * (len(self.names) > 1)}. Write it as '{example}'.",
-                self.at,
-            )
+            values = "1 value" if count == 1 else f"{count} values"
+            names = "1 name" if len(self.names) == 1 else f"{len(self.names)} names"
+            problem = f"{quoted(self.formula.text)} gives {values}, but the line has {names}."
+            raise StudyError(f"{problem} Write it as '{example}'.", self.at)
 
     @abstractmethod
     def draw(self, uniforms: Sequence[Value], values: Values) -> Sequence[Value]:
@@ -48,6 +64,13 @@ class Prior(ABC):
         """Warnings about this prior."""
         return []
 
-    def account(self, settings: Values) -> dict[str, Any]:
+    def provenance(self, settings: Values) -> PriorSource | None:
         """Where the prior came from, for the report, if its line does not say it all."""
-        return {}
+        return None
+
+    def fingerprint(self) -> bytes:
+        """What the prior depends on that its text does not say."""
+        return b""
+
+    def account(self, settings: Values) -> dict[str, Any]:
+        return asdict(source) if (source := self.provenance(settings)) else {}

@@ -1,7 +1,6 @@
 """A prior from an expert's quantiles: the member of a family whose probabilities match them best."""
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -11,8 +10,8 @@ from ctsbayes.language.distributions.families import FAMILIES, REAL, Distributio
 from ctsbayes.language.distributions.spec import DistributionSpec, match_arguments
 from ctsbayes.language.expressions.functions import check_calls, evaluate
 from ctsbayes.language.expressions.tree import Formula, Name, Number, Text, Vector, names_in
-from ctsbayes.numerics.arrays import Floats, Values
-from ctsbayes.priors.base import Prior
+from ctsbayes.numerics.arrays import Floats, Value, Values
+from ctsbayes.priors.base import Prior, PriorSource
 from ctsbayes.priors.hyperpriors import Univariate
 
 _SUPPORT = {
@@ -51,7 +50,7 @@ def fit_quantiles(family: str, levels: tuple[float, ...], values: tuple[float, .
     def arguments(steps: Floats) -> list[float]:
         return [*fixed, *np.where(free, start + unit * steps, start * np.exp(np.clip(steps, -40, 40)))]
 
-    def misses(steps: Floats) -> Any:
+    def misses(steps: Floats) -> Value:
         return FAMILIES[family](*arguments(steps)).tail(np.array(values)) - levels
 
     with np.errstate(all="ignore"):
@@ -115,19 +114,16 @@ class Elicited(Univariate):
             f"stated below {values[worst]:g}, and the fit has {found[worst]:.1%}. Try another family, or a mixture."
         ]
 
-    def account(self, settings: Values) -> dict[str, Any]:
-        (levels, values), fitted, grid = (
-            self._stated(settings),
-            self._fitted(settings),
-            special.ndtr(np.linspace(-2.7, 2.7, 61)),
-        )
+    def provenance(self, settings: Values) -> PriorSource:
+        levels, values = self._stated(settings)
+        fitted, grid = self._fitted(settings), special.ndtr(np.linspace(-2.7, 2.7, 61))
         arguments = ", ".join(f"{value:.4g}" for value in fit_quantiles(self.family, levels, values))
-        return {
-            "kind": "elicited",
-            "names": list(self.names),
-            "fitted": f"{self.family}({arguments})",
-            "levels": list(levels),
-            "values": list(values),
-            "curve": [fitted.quantile(grid).tolist(), grid.tolist()],
-            "feedback": fitted.quantile(np.array([0.01, 0.05, 0.5, 0.95, 0.99])).tolist(),
-        }
+        return PriorSource(
+            "elicited",
+            self.names,
+            fitted=f"{self.family}({arguments})",
+            levels=levels,
+            values=values,
+            curve=(tuple(fitted.quantile(grid).tolist()), tuple(grid.tolist())),
+            feedback=tuple(fitted.quantile(np.array([0.01, 0.05, 0.5, 0.95, 0.99])).tolist()),
+        )

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -18,7 +17,7 @@ from ctsbayes.files import resolve
 from ctsbayes.language.distributions.spec import match_arguments
 from ctsbayes.language.expressions.tree import Formula, Number, Text, Vector
 from ctsbayes.numerics.arrays import Floats, Value, Values
-from ctsbayes.priors.base import Prior
+from ctsbayes.priors.base import Prior, PriorSource
 from ctsbayes.priors.evidence import Evidence
 from ctsbayes.priors.from_covariance import Link, constrain
 from ctsbayes.priors.qmc import sobol_points
@@ -166,17 +165,14 @@ class FromFile(Prior):
     def warnings(self, settings: Values) -> list[str]:
         return self._warnings
 
-    def account(self, settings: Values) -> dict[str, Any]:
-        files = [[path.name, checksum] for path, checksum in zip(self.evidence.files, self.checksums, strict=False)]
+    def provenance(self, settings: Values) -> PriorSource:
+        files = tuple(zip((path.name for path in self.evidence.files), self.checksums, strict=False))
         taken = ", ".join(f"{name} is {own}" for name, own in zip(self.names, self.wanted, strict=True) if name != own)
-        notes = [*self.evidence.notes, *[f"Here, {taken}."] * bool(taken)]
-        return {
-            "kind": "evidence",
-            "names": list(self.names),
-            "format": self.evidence.format,
-            "files": files,
-            "notes": notes,
-        }
+        notes = (*self.evidence.notes, f"Here, {taken}.") if taken else self.evidence.notes
+        return PriorSource("evidence", self.names, self.evidence.format, files, notes)
+
+    def fingerprint(self) -> bytes:
+        return self.evidence.fingerprint
 
 
 def _less_skewed(first: Floats, second: Floats) -> bool:

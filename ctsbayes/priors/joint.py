@@ -19,8 +19,7 @@ from ctsbayes.priors.base import Prior
 from ctsbayes.priors.elicited import Elicited
 from ctsbayes.priors.evidence import Evidence
 from ctsbayes.priors.from_file import FromFile
-from ctsbayes.study.items import Item
-from ctsbayes.study.scenario import Scenario
+from ctsbayes.study.scenario import PriorLine, Scenario
 
 KINDS: dict[str, Callable[[tuple[str, ...], Formula], Prior]] = {
     **dict.fromkeys(DISTRIBUTIONS, hyperpriors.Univariate),
@@ -90,10 +89,13 @@ def _check_not_split(lines: Sequence[Prior]) -> None:
             )
 
 
-def _read_line(line: Item, folder: Path) -> Prior:
-    if isinstance(line.value, Evidence):
-        return FromFile(line.names(), Formula(Number(0.0), line.value.format, line.at), folder, line.value)
-    names, formula = line.names(), line.formula
+def _read_line(line: PriorLine, folder: Path) -> Prior:
+    names, formula = line.names, line.value
+    if isinstance(formula, Evidence):
+        return FromFile(names, Formula(Number(0.0), formula.format, line.at), folder, formula)
+    if not isinstance(formula, Formula):
+        problem = f"{quoted(', '.join(names))} must be a number or an expression, but it is a Python object."
+        raise StudyError(problem, line.at)
     tree = formula.tree
     if isinstance(tree, Call) and tree.function == "from_file":
         return FromFile(names, formula, folder)
@@ -101,13 +103,13 @@ def _read_line(line: Item, folder: Path) -> Prior:
         return hyperpriors.Computed(names, formula)
     if tree.function not in KINDS:
         hint = call_hint(tree.function, [*KINDS, "from_file", *ALL])
-        raise line.error(f"{quoted(tree.function)} is not a distribution or a function. {hint}")
+        raise StudyError(f"{quoted(tree.function)} is not a distribution or a function. {hint}", line.at)
     return KINDS[tree.function](names, formula)
 
 
 @lru_cache(maxsize=64)
 def read_priors(scenario: Scenario) -> Priors:
-    lines = [_read_line(line, scenario.folder) for line in scenario.parameters]
+    lines = [_read_line(line, scenario.folder) for line in scenario.priors]
     _check_not_split(lines)
     known = [*scenario.settings.names, *scenario.parameter_names]
     for prior in lines:
