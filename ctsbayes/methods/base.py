@@ -1,17 +1,18 @@
-"""What every method of analysis offers."""
+"""What every method of analysis offers, and a class to inherit for each further thing that one can do."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Literal, NamedTuple, Self
 
 from ctsbayes.data.events import EventTime, recruited
 from ctsbayes.data.trials import Trials
-from ctsbayes.errors import quoted, suggestion
+from ctsbayes.errors import Location, StudyError, quoted, suggestion
 from ctsbayes.language.expressions.functions import checked
 from ctsbayes.language.expressions.tree import Formula, Name, Node
+from ctsbayes.methods.hypothesis import Hypothesis
 from ctsbayes.numerics.arrays import Value
-from ctsbayes.study.items import Item
 from ctsbayes.study.options import Keys, Options
 
 ROUNDING = 1e-13  # A difference or an SD below this share of a mean is rounding error, and no evidence.
@@ -27,36 +28,54 @@ class Scope:
     variables: Collection[str]
     settings: Collection[str]
     real: bool = False  # The variables are the columns of a user's data.
+    unsampled: Collection[str] = ()  # Variables over time, in a design with no times.
     used: dict[str, None] = field(default_factory=dict)
 
-    def variable(self, item: Item) -> Formula:
-        """A key that names one variable."""
-        if (name := item.text()) not in self.variables:
-            hint = suggestion(name, self.variables, "variables")
-            raise item.error(f"the {item.key} {quoted(name)} is not a variable of the trial's data. {hint}")
-        self.used[name] = None
-        return Formula(Name(name), name, item.at)
+    def check_sampled(self, options: Options, key: str) -> None:
+        for name in options.mentions(key):
+            if name in self.unsampled:
+                raise options.error(
+                    f"{quoted(name)} needs samples over time, and the design has no 'times'. Add them, or use a "
+                    "summary of the true curve, such as at(x, time) or auc(x, from, to).",
+                    key,
+                )
 
-    def expression(self, item: Item) -> Formula:
-        """A key that holds an expression of variables and settings."""
-        if isinstance(item.value, str) and item.value in self.variables:
-            return self.variable(item)
-        formula = checked(item.formula, [*self.variables, *self.settings], "variables and settings")
+    def named(self, name: str, role: str, at: Location) -> Formula:
+        if name not in self.variables:
+            hint = suggestion(name, self.variables, "variables")
+            raise StudyError(f"the {role} {quoted(name)} is not a variable of the trial's data. {hint}", at)
+        self.used[name] = None
+        return Formula(Name(name), name, at)
+
+    def variable(self, options: Options, key: str) -> Formula:
+        """A key that names one variable."""
+        return self.named(options.text(key), key, options.place(key))
+
+    def checked(self, formula: Formula) -> Formula:
+        checked(formula, [*self.variables, *self.settings], "variables and settings")
         self.used.update(dict.fromkeys(name for name in formula.names if name in self.variables))
         return formula
 
-    def some_arms(self, item: Item) -> tuple[str, ...]:
-        names = tuple(member.text() for member in item.items())
+    def expression(self, options: Options, key: str) -> Formula:
+        """A key that holds an expression of variables and settings."""
+        return self.checked(options.expression(key, self.variables))
+
+    def expressions(self, options: Options, key: str) -> list[Formula]:
+        return [self.expression(each, key) for each in options.each(key)] if key in options else []
+
+    def some_arms(self, options: Options, key: str = "arms") -> tuple[str, ...]:
+        names = tuple(options.texts(key))
         for name in names:
             if name not in self.arms:
-                raise item.error(f"{quoted(name)} is not an arm. {suggestion(name, self.arms, 'arms')}")
+                raise options.error(f"{quoted(name)} is not an arm. {suggestion(name, self.arms, 'arms')}", key)
         if len(set(names)) < max(len(names), 2):
-            raise item.error("arms must list different arms, and at least two, as in [active, placebo].")
+            raise options.error("arms must list different arms, and at least two, as in [active, placebo].", key)
         return names
 
-    def two_arms(self, item: Item) -> tuple[str, ...]:
-        if len(names := self.some_arms(item)) != 2:
-            raise item.error("this method compares two arms, as in [active, placebo]. Use an analysis for each pair.")
+    def two_arms(self, options: Options, key: str = "arms") -> tuple[str, ...]:
+        if len(names := self.some_arms(options, key)) != 2:
+            problem = "this method compares two arms, as in [active, placebo]. Use an analysis for each pair."
+            raise options.error(problem, key)
         return names
 
 
@@ -69,33 +88,20 @@ class ArmMoments(NamedTuple):
     predictor: float = 0.0  # The arm's value of the formula's predictor, if it has one.
 
 
-class PowerFormula(ABC):
-    """Power from each arm's moments. A method that has a formula inherits this as well."""
-
-    arms: tuple[str, ...]
-    least_n: ClassVar[int] = 1
-    why_no_formula = ""  # An option that the formula does not cover.
-    predictor: Formula | None = None  # An expression that the design fixes in each arm, such as the dose.
-
-    @property
-    @abstractmethod
-    def measure(self) -> Node:
-        """The expression whose moments the formula needs."""
-
-    @abstractmethod
-    def power(self, arms: Sequence[ArmMoments], unit: Value) -> Value:
-        """Power at each draw. Moments may have been rescaled to fit a double: multiply a margin by `unit`."""
-
-
 # One value for each trial, by name. `failed` marks a fit that gave no answer, which counts as no success.
 Outputs = dict[str, Value]
 TEST_OUTPUTS = ("estimate", "se", "lower", "upper", "p", "significant")
+EndpointKind = Literal["value", "repeated measures", "time to event"]
 
 
 class Method(ABC):
     """One entry of `analyses`, at one set of settings. It is used from several threads, so it keeps no state."""
 
     keys: ClassVar[Keys]
+    variable_keys: ClassVar[tuple[str, ...]] = ("endpoint", "predictor", "covariates", "where")
+    endpoint_kind: ClassVar[EndpointKind] = "value"
+    takes_looks: ClassVar = False  # If true, it is `Testable`, and reads its hypothesis only as it analyses.
+    control: str | None = None  # In a comparison whose null hypothesis is that two arms are alike, the second.
     outputs: tuple[str, ...] = TEST_OUTPUTS  # What `analyse` returns, besides `failed`.
     open_outputs = False  # True for a user's function, whose outputs are known only once it has run.
     averaged: tuple[str, ...] = ()  # Outputs whose mean over trials is a column of the summary.
@@ -103,13 +109,24 @@ class Method(ABC):
     warnings: tuple[str, ...] = ()  # Warnings about how the method was asked for.
     kept: tuple[str, ...] = ()  # Outputs that the report draws, so a sample of them is stored.
     labels: Mapping[str, Sequence[str]] = {}  # For an output that is an index, the words that it stands for.
-    takes_looks = False  # If true, it has a `hypothesis`, and reads it only as it analyses.
     event_time: EventTime | None = None  # An endpoint that the design must censor.
     flags: Mapping[str, int] = {}  # Columns that tell events from censored times, each with its value for an event.
     failure = "too few subjects with data, or no variation among them"  # Why a fit may fail.
 
     def __init__(self, options: Options, scope: Scope) -> None:
         self.item = options.item
+        self.name, self.at = options.name, options.at
+        self.arms = tuple(scope.arms)  # Those whose data it reads.
+        self.filtered = "where" in options  # It sees only some of the rows.
+        self.sequential = self.takes_looks and "looks" in options
+
+    def error(self, problem: str) -> StudyError:
+        return StudyError(problem, self.at)
+
+    @property
+    def nominal_level(self) -> float:
+        """The chance of a significant result that it claims under its null hypothesis, or NaN if it claims none."""
+        return float("nan")
 
     @property
     @abstractmethod
@@ -124,3 +141,86 @@ class Method(ABC):
         """At an interim look, with `n`, the number of subjects so far in all arms."""
         early, subjects = data.first_recruited(fraction)
         return self.analyse(early) | {"n": subjects if data.date is None else recruited(early, data.date)}
+
+
+class Testable(Method):
+    """A significance test of one endpoint, with a p-value. Its keys include TEST_KEYS, or else ALPHA_KEY."""
+
+    def __init__(self, options: Options, scope: Scope) -> None:
+        super().__init__(options, scope)
+        self.hypothesis = Hypothesis.read(options)  # Its margin is on the scale of the output `estimate`.
+        self.endpoint = scope.variable(options, "endpoint")
+
+    def read_two_arms(self, options: Options, scope: Scope) -> None:
+        """For a test of the first arm minus the second."""
+        self.arms = scope.two_arms(options)
+        self.control = None if self.hypothesis.margin else self.arms[1]
+
+    @property
+    def nominal_level(self) -> float:
+        return self.hypothesis.tail * len(self.hypothesis.signs)
+
+    def with_alpha(self, alpha: float) -> Self:
+        other = copy.copy(self)
+        other.hypothesis = replace(self.hypothesis, alpha=alpha)
+        return other
+
+
+class PowerFormula(Method):
+    """Power from each arm's moments."""
+
+    endpoint: Formula
+    least_n: ClassVar[int] = 1
+    why_no_formula = ""  # An option that the formula does not cover.
+    predictor: Formula | None = None  # An expression that the design fixes in each arm, such as the dose.
+
+    @property
+    def measure(self) -> Node:
+        """The expression whose moments the formula needs."""
+        return self.endpoint.tree
+
+    @abstractmethod
+    def power(self, arms: Sequence[ArmMoments], unit: Value) -> Value:
+        """Power at each draw. Moments may have been rescaled to fit a double: multiply a margin by `unit`."""
+
+
+class ComparesMeans(Method):
+    """Its estimate is of the endpoint's mean in the first of two arms minus that in the second."""
+
+    endpoint: Formula
+    statistic = "mean"  # What that mean is called, as in 'the difference in rate of y'.
+
+
+class FitsCurve(Testable):
+    """It fits the endpoint's mean as a function of a dose or exposure, and keeps the curves' parameters."""
+
+    logistic = False  # Effects are in log odds.
+
+    def __init__(self, options: Options, scope: Scope) -> None:
+        super().__init__(options, scope)
+        self.predictor = scope.expression(options, "predictor")
+        self.target = options.number("target_effect") if "target_effect" in options else None
+
+
+class Composite(Method):
+    """It works on the outputs of the analyses in `parts`."""
+
+    parts: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ("significant",)
+    _named: tuple[tuple[str, Location], ...] = ()
+
+    def read_parts(self, options: Options, key: str) -> None:
+        self._named += tuple((each.text(key), each.at) for each in options.each(key))
+        self.parts = tuple(name for name, _ in self._named)
+
+    def link(self, methods: Mapping[str, Method]) -> None:
+        """Check the names, once every analysis has been read."""
+        for name, at in self._named:
+            if name not in methods:
+                raise StudyError(f"{quoted(name)} is not an analysis. {suggestion(name, methods, 'analyses')}", at)
+
+    def analyse(self, data: Trials) -> Outputs:
+        return {}
+
+    @abstractmethod
+    def combine(self, outputs: Mapping[str, Outputs]) -> Outputs: ...

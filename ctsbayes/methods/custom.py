@@ -2,36 +2,25 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from ctsbayes.data.frames import to_frame
 from ctsbayes.data.trials import Trials
-from ctsbayes.errors import StudyError, quoted
+from ctsbayes.errors import quoted
 from ctsbayes.methods.base import Method, Outputs, Scope
 from ctsbayes.plugins import failure
-from ctsbayes.study.items import Item
-from ctsbayes.study.options import Options, number
+from ctsbayes.study.options import Options
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FIT_FAILURES = (ArithmeticError, np.linalg.LinAlgError)
 
 
-def _argument(item: Item, options: Options) -> Any:
-    """A key's value for the function: a number where it reads as one, else text, a list or the object itself."""
-    if isinstance(item.value, tuple):
-        return [_argument(member, options) for member in item.value]
-    if isinstance(item.value, dict):
-        return {key: _argument(inner, options) for key, inner in item.value.items()}
-    if not isinstance(item.value, str) or item.key in ("endpoint", "arms"):
-        return item.value
-    if item.value in ("true", "false"):
-        return item.flag()
-    try:
-        value = number(item, options.settings, finite=False)
-    except StudyError:
-        return item.value
-    return int(value) if value.is_integer() else value
+def function_name(function: Callable[..., object], default: str) -> str:
+    return getattr(function, "__name__", default)
 
 
 class Custom(Method):
@@ -43,7 +32,7 @@ class Custom(Method):
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.arguments = {key: _argument(options[key], options) for key in self.keys if key in options}
+        self.arguments = {key: options.argument(key, ("endpoint", "arms")) for key in self.keys if key in options}
         scope.used.update(dict.fromkeys(scope.variables))
 
     @property
@@ -52,16 +41,16 @@ class Custom(Method):
 
     @property
     def title(self) -> str:
-        return quoted(getattr(type(self).function, "__name__", "analysis"))
+        return quoted(function_name(type(self).function, "analysis"))
 
-    def _one(self, frame: Any) -> Mapping[str, float]:
+    def _one(self, frame: "pd.DataFrame") -> Mapping[str, float]:
         try:
             found = type(self).function(frame, **self.arguments)
             return {"failed": 1.0} if found is None else {str(key): float(value) for key, value in found.items()}
         except _FIT_FAILURES:
             return {"failed": 1.0}
         except Exception as error:
-            raise self.item.error(
+            raise self.error(
                 f"the function {self.title} stopped with {failure(error)}. It must take a DataFrame, and return a "
                 "dict of numbers, or None for a fit that failed."
             ) from error
@@ -77,7 +66,7 @@ class Custom(Method):
         return outputs | {name: outputs[name] > 0 for name in ("failed", "significant") if name in outputs}
 
 
-def custom_method(function: Callable[..., Any]) -> type[Method]:
+def custom_method(function: Callable[..., object]) -> type[Method]:
     """A method whose keys are the function's arguments after the first."""
     arguments = list(inspect.signature(function).parameters.values())[1:]
     keys = {

@@ -21,9 +21,10 @@ _SIGNS = {"higher": (1.0,), "lower": (-1.0,), "either": (1.0, -1.0)}
 def read_alpha(options: Options) -> float:
     alpha = options.number("alpha", 0.05, FRACTION)
     if alpha > 0.5:
-        raise options["alpha"].error(
+        raise options.error(
             f"alpha is the significance level, so {alpha:g} is too large. "
-            f"For {100 * alpha:g}% confidence, write {1 - alpha:g}."
+            f"For {100 * alpha:g}% confidence, write {1 - alpha:g}.",
+            "alpha",
         )
     return alpha
 
@@ -37,9 +38,12 @@ class Hypothesis:
 
     @classmethod
     def read(cls, options: Options) -> "Hypothesis":
+        """A test that has no key for them, such as an F-test, has no sides or direction to choose."""
+        if "sides" not in options.keys:
+            return cls(read_alpha(options), direction="either")
         sides, direction = options.whole("sides", 2, 1, 2), options.choice("direction", _SIGNS, "higher")
         if sides == 1 and direction == "either":
-            raise options["sides"].error("a one-sided test needs a direction: higher or lower. Or write 'sides: 2'.")
+            raise options.error("a one-sided test needs a direction: higher or lower. Or write 'sides: 2'.", "sides")
         return cls(read_alpha(options), sides, direction, options.number("margin", 0.0))
 
     @property

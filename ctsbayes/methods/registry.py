@@ -1,12 +1,12 @@
 """The methods by name. A module is imported only when a study uses it, since some are compiled."""
 
+from collections.abc import Iterable
 from importlib import import_module
 
-from ctsbayes.errors import quoted
-from ctsbayes.methods.base import Method
-from ctsbayes.methods.custom import custom_method
+from ctsbayes.methods.base import EndpointKind, Method
+from ctsbayes.methods.custom import custom_method, function_name
 from ctsbayes.plugins import METHODS, installed, load_plugin
-from ctsbayes.study.items import Item
+from ctsbayes.study.analysis import AnalysisSpec
 
 BUILT_IN = {
     "z_test": "two_sample.tests:ZTest",
@@ -34,12 +34,17 @@ def built_in(name: str) -> type[Method]:
     return found
 
 
-def find_method(analysis: Item) -> tuple[str, type[Method]]:
-    entries = analysis.entries()
-    if "method" not in entries:
-        raise analysis.error(f"the analysis {quoted(analysis.key)} needs a 'method', as in 'method: t_test'.")
-    item = entries["method"]
-    if callable(item.value):
-        return getattr(item.value, "__name__", "python"), custom_method(item.value)
-    name = item.choice(BUILT_IN if item.text() in BUILT_IN else [*BUILT_IN, *installed(METHODS)], "methods")
-    return name, built_in(name) if name in BUILT_IN else custom_method(load_plugin(METHODS, name, item.at))
+def find_method(spec: AnalysisSpec) -> tuple[str, type[Method]]:
+    if not isinstance(name := spec.method, str):
+        return function_name(name, "python"), custom_method(name)
+    if name in BUILT_IN:
+        return name, built_in(name)
+    spec.options.choice("method", [*BUILT_IN, *installed(METHODS)], kind="methods")
+    return name, custom_method(load_plugin(METHODS, name, spec.options.place("method")))
+
+
+def endpoints_of_kind(specs: Iterable[AnalysisSpec], kind: EndpointKind) -> set[str]:
+    """What the analyses read in this way. It is asked before they are checked, so it passes over a faulty one."""
+    stated = [spec.options for spec in specs if "method" in spec.options and "endpoint" in spec.options]
+    named = [(options.written("method"), options.written("endpoint")) for options in stated]
+    return {endpoint for name, endpoint in named if name in BUILT_IN and built_in(name).endpoint_kind == kind}

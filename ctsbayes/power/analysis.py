@@ -6,26 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctsbayes.data.trials import Trials
-from ctsbayes.errors import Location, quoted, suggestion
+from ctsbayes.errors import Location, StudyError, quoted, suggestion
 from ctsbayes.language.expressions.functions import check_calls, check_names, checked, evaluate
 from ctsbayes.language.expressions.tree import Formula
 from ctsbayes.language.model.order import in_order, needed_for
-from ctsbayes.methods.base import Method, Outputs, PowerFormula, Scope
+from ctsbayes.methods.base import Composite, Method, Outputs, PowerFormula, Scope
 from ctsbayes.methods.multiplicity.programme import Programme
-from ctsbayes.methods.multiplicity.rule import Combination, Rule
+from ctsbayes.methods.multiplicity.rule import Rule
 from ctsbayes.methods.registry import find_method
-from ctsbayes.methods.sequential.group_sequential import LOOK_KEYS, with_looks
+from ctsbayes.methods.sequential.group_sequential import LOOK_KEYS, GroupSequential, read_looks
 from ctsbayes.numerics.arrays import Flags, Values
+from ctsbayes.study.analysis import ANALYSIS_KEYS, AnalysisSpec
 from ctsbayes.study.items import Item
 from ctsbayes.study.options import Keys, Options
-
-ANALYSIS_KEYS: Keys = {
-    "method": "the method of analysis.",
-    "success": "an expression of outputs, settings and true parameters, in place of 'significant'.",
-    "truth": "the true value of the estimate, or a value for each output, for bias and coverage.",
-    "where": "a condition on the rows to analyse.",
-    "keep": "outputs to store for each trial.",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +26,13 @@ class Analysis:
     name: str
     method_name: str
     method: Method
+    looks: GroupSequential | None
     variables: tuple[str, ...]
     success: Formula | None
     truth: Mapping[str, Formula]
     where: Formula | None
     keep: tuple[str, ...]
+    needs_simulation: str  # What rules out a power formula, or nothing.
     options: Options
 
     @property
@@ -46,36 +41,33 @@ class Analysis:
 
     @property
     def at(self) -> Location:
-        return self.options.item.at
+        return self.method.at
 
     @property
     def uses(self) -> tuple[str, ...]:
         """The other analyses whose outputs this one needs."""
         dotted = [name.partition(".")[0] for name in (self.success.names if self.success else ()) if "." in name]
-        parts = self.method.parts if isinstance(self.method, Combination) else ()
+        parts = self.method.parts if isinstance(self.method, Composite) else ()
         return (*parts, *(name for name in dotted if name != self.name))
 
     @property
-    def claim(self) -> str:
-        if self.success is None:
-            return self.method.claim
-        if isinstance(self.method, Rule):
-            return f"{self.success.text} holds"
-        meaning = f", where 'significant' means that {self.method.claim}" * ("significant" in self.success.names)
-        return f"{self.success.text} holds for the outputs of {self.method_name}{meaning}"
+    def least_n(self) -> int:
+        return self.method.least_n if isinstance(self.method, PowerFormula) and not self.looks else 1
 
     @property
-    def needs_simulation(self) -> str:
-        """What rules out a power formula, or nothing."""
-        keys = [f"'{key}'" for key in ("looks", *ANALYSIS_KEYS) if key != "method" and key in self.options]
-        if not isinstance(self.method, PowerFormula) and "looks" not in self.options:
-            return f"the method {self.method_name}"
-        return keys[0] if keys else getattr(self.method, "obstacle", "")
+    def claim(self) -> str:
+        claim = (self.looks or self.method).claim
+        if self.success is None:
+            return claim
+        if isinstance(self.method, Rule):
+            return f"{self.success.text} holds"
+        meaning = f", where 'significant' means that {claim}" if "significant" in self.success.names else ""
+        return f"{self.success.text} holds for the outputs of {self.method_name}{meaning}"
 
     def analyse(self, data: Trials, earlier: Mapping[str, Outputs]) -> Outputs:
         with np.errstate(all="ignore"):
-            outputs = self.method.analyse(data if self.where is None else data.where(self.where))
-            if isinstance(self.method, Combination):
+            outputs = (self.looks or self.method).analyse(data if self.where is None else data.where(self.where))
+            if isinstance(self.method, Composite):
                 outputs = self.method.combine({**earlier, self.name: outputs})
         return self.completed(outputs, data.count)
 
@@ -100,18 +92,17 @@ class Analysis:
             if np.all(own["failed"]):
                 return np.zeros(own["failed"].shape, bool)
             hint = suggestion(missing[0], own, "outputs")
-            raise self.options.item.error(f"{quoted(self.name)} gives no output {quoted(missing[0])}. {hint}")
+            raise self.method.error(f"{quoted(self.name)} gives no output {quoted(missing[0])}. {hint}")
         if self.success is None:
             return np.asarray(own["significant"])
         verdict = evaluate(self.success.tree, {name: values[name] * 1.0 for name in wanted})
         return np.asarray((np.abs(verdict) > 0) & ~own["failed"])
 
 
-def _output(item: Item, name: str, method: Method) -> str:
+def _output(name: str, at: Location, method: Method) -> str:
     if name not in (*method.outputs, "failed") and not method.open_outputs:
-        raise item.error(
-            f"{quoted(name)} is not an output of this method. {suggestion(name, method.outputs, 'outputs')}"
-        )
+        hint = suggestion(name, method.outputs, "outputs")
+        raise StudyError(f"{quoted(name)} is not an output of this method. {hint}", at)
     return name
 
 
@@ -119,28 +110,50 @@ def keys_of(kind: type[Method]) -> Keys:
     return {**ANALYSIS_KEYS, **kind.keys, **(LOOK_KEYS if kind.takes_looks else {})}
 
 
-def _read(item: Item, settings: Values, scope: Scope, known: Collection[str] | None) -> Analysis:
-    name, kind = find_method(item)
-    options = Options(item, keys_of(kind), settings)
-    method, truth = with_looks(kind(options, scope), options, scope), {}
-    if "truth" in options and known is not None:
-        stated = options["truth"].value if isinstance(options["truth"].value, dict) else {"estimate": options["truth"]}
-        truth = {_output(v, k, method): checked(v.formula, known, "settings and parameters") for k, v in stated.items()}
-    where = scope.expression(options["where"]) if "where" in options else None
-    keep = [_output(member, member.text(), method) for member in options["keep"].items()] if "keep" in options else []
-    success = options["success"].formula if "success" in options else None
-    return Analysis(item.key, name, method, tuple(scope.used), success, truth, where, tuple(keep), options)
+def _needs_simulation(name: str, method: Method, options: Options) -> str:
+    if method.sequential:
+        return "'looks'"
+    if not isinstance(method, PowerFormula):
+        return f"the method {name}"
+    return next((f"'{key}'" for key in ANALYSIS_KEYS if key != "method" and key in options), method.why_no_formula)
+
+
+def _build(spec: AnalysisSpec, settings: Values, scope: Scope, known: Collection[str] | None) -> Analysis:
+    name, kind = find_method(spec)
+    for key in kind.variable_keys:
+        if key in spec.options:
+            scope.check_sampled(spec.options, key)
+    options = spec.options.read(keys_of(kind), settings)
+    method, truth = kind(options, scope), {}
+    if looks := read_looks(method, options):
+        method = looks.method
+    if known is not None:
+        for output, (value, at) in spec.truth.items():
+            truth[_output(output, at, method)] = checked(value, known, "settings and parameters")
+    if where := spec.where(scope.variables):
+        scope.checked(where)
+    keep = tuple(_output(output, at, method) for output, at in spec.keep.items())
+    reason = _needs_simulation(name, method, options)
+    return Analysis(
+        spec.name, name, method, looks, tuple(scope.used), spec.success, truth, where, keep, reason, options
+    )
 
 
 def read_analyses(section: Item, settings: Values, scope: Scope, parameters: Sequence[str] | None) -> list[Analysis]:
+    return build_analyses([*map(AnalysisSpec.read, section.entries().values())], settings, scope, parameters)
+
+
+def build_analyses(
+    specs: Sequence[AnalysisSpec], settings: Values, scope: Scope, parameters: Sequence[str] | None
+) -> list[Analysis]:
     """The analyses, as written. `parameters` is None for real data, where the truth is not known."""
     known = None if parameters is None else [*settings, *parameters]
-    analyses = [_read(item, settings, replace(scope, used={}), known) for item in section.entries().values()]
+    analyses = [_build(spec, settings, replace(scope, used={}), known) for spec in specs]
     for analysis in analyses:
-        if isinstance(analysis.method, Combination):
+        if isinstance(analysis.method, Composite):
             analysis.method.link({other.name: other.method for other in analyses})
             if analysis.where is not None or analysis.truth:
-                raise analysis.options.item.error(
+                raise analysis.method.error(
                     f"{analysis.method_name} takes no 'where' or 'truth'. Put them in its parts."
                 )
     dotted = [f"{a.name}.{output}" for a in analyses for output in (*a.method.outputs, "failed")]
@@ -154,7 +167,7 @@ def read_analyses(section: Item, settings: Values, scope: Scope, parameters: Seq
     several = spanning_trials(analyses)
     for analysis in analyses:
         if isinstance(analysis.method, Programme) and several.intersection(analysis.method.parts):
-            raise analysis.options.item.error(
+            raise analysis.method.error(
                 "a programme cannot be made of programmes, or of rules over them. Name the analysis of one trial."
             )
     return analyses

@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 
 from ctsbayes.errors import quoted
+from ctsbayes.methods.base import Composite
 from ctsbayes.methods.multiplicity.procedures import Multiplicity
-from ctsbayes.methods.multiplicity.rule import Combination
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.plan import Plan
 
 
 def _unfelt(plan: Plan, analysis: Analysis) -> Iterator[str]:
     trial, name, variables = plan.trial, quoted(analysis.name), analysis.variables
-    if analysis.method.event_time is not None or isinstance(analysis.method, Combination):
+    if analysis.method.event_time is not None or isinstance(analysis.method, Composite):
         return
     used = {n for arm_model in plan.arm_models.values() for step in arm_model.needed_for(variables) for n in step.names}
     times = [endpoint.time.text for endpoint in trial.follow_up.endpoints] if trial.follow_up else []

@@ -2,12 +2,13 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 
 from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.language.distributions.families import REAL, Domain
 from ctsbayes.language.expressions.functions import checked, evaluate
-from ctsbayes.language.expressions.tree import Formula
+from ctsbayes.language.expressions.tree import Formula, Name
 from ctsbayes.numerics.arrays import Values
 from ctsbayes.study.items import Item
 
@@ -46,6 +47,22 @@ def whole(item: Item, settings: Values, least: int, most: int) -> int:
     return round(value)
 
 
+def _argument(item: Item, settings: Values, verbatim: Collection[str]) -> object:
+    if isinstance(item.value, tuple):
+        return [_argument(member, settings, verbatim) for member in item.value]
+    if isinstance(item.value, dict):
+        return {key: _argument(inner, settings, verbatim) for key, inner in item.value.items()}
+    if not isinstance(item.value, str) or item.key in verbatim:
+        return item.value
+    if item.value in ("true", "false"):
+        return item.flag()
+    try:
+        value = number(item, settings, finite=False)
+    except StudyError:
+        return item.value
+    return int(value) if value.is_integer() else value
+
+
 class Options:
     """The keys of a method or a question, read as typed values. Their owner declares them, so `study` need not.
 
@@ -63,6 +80,19 @@ class Options:
 
     def section(self, key: str, keys: Keys | None = None) -> "Options":
         return Options(self[key], keys, self.settings)
+
+    def each(self, key: str) -> list["Options"]:
+        """For each member of a list, a section at its line in which `key` has that one value."""
+        return [Options(replace(member, value={key: member}), None, self.settings) for member in self[key].items()]
+
+    def is_list(self, key: str) -> bool:
+        return isinstance(self[key].value, tuple)
+
+    def is_section(self, key: str) -> bool:
+        return isinstance(self[key].value, dict)
+
+    def is_text(self, key: str) -> bool:
+        return isinstance(self[key].value, str)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.given)
@@ -89,6 +119,19 @@ class Options:
     def formula(self, key: str) -> Formula:
         return self[key].formula
 
+    def expression(self, key: str, columns: Collection[str]) -> Formula:
+        """A formula, or the name of a column, which may hold any character."""
+        if self.is_text(key) and (name := self.written(key)) in columns:
+            return Formula(Name(name), name, self.place(key))
+        return self.formula(key)
+
+    def function(self, key: str) -> Callable[..., object] | None:
+        return value if callable(value := self[key].value) else None
+
+    def argument(self, key: str, verbatim: Collection[str]) -> object:
+        """For a user's function: a number or a flag where it reads as one, unless its key is in `verbatim`."""
+        return _argument(self[key], self.settings, verbatim)
+
     def written(self, key: str) -> str:
         return self[key].written
 
@@ -114,8 +157,8 @@ class Options:
     def whole(self, key: str, default: int | None, least: int, most: int) -> int:
         return default if default is not None and key not in self else whole(self[key], self.settings, least, most)
 
-    def choice(self, key: str, choices: Iterable[str], default: str | None = None) -> str:
-        return default if default is not None and key not in self else self[key].choice(choices)
+    def choice(self, key: str, choices: Iterable[str], default: str | None = None, kind: str = "choices") -> str:
+        return default if default is not None and key not in self else self[key].choice(choices, kind)
 
     def flag(self, key: str, default: bool) -> bool:
         return self[key].flag() if key in self else default

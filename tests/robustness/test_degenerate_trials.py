@@ -9,7 +9,8 @@ from support import analyse_arrays, refusal
 import ctsbayes
 from ctsbayes.data.trials import Trials
 from ctsbayes.methods.base import Scope
-from ctsbayes.power.analysis import analyse_all, read_analyses
+from ctsbayes.power.analysis import analyse_all, build_analyses
+from ctsbayes.study.analysis import AnalysisSpec
 from ctsbayes.study.items import from_python
 
 CONSTANTS = np.linspace(0.01, 9, 200)[:, None] * np.ones(40)
@@ -18,7 +19,8 @@ PAIR = {"endpoint": "y", "arms": ["d", "a"]}
 
 def analyse(analyses, data):
     scope = Scope(data.arms, list(data.columns), ())
-    return analyse_all(read_analyses(from_python(analyses, "analyses"), {}, scope, None), data)
+    specs = [AnalysisSpec.read(item) for item in from_python(analyses, "analyses").entries().values()]
+    return analyse_all(build_analyses(specs, {}, scope, None), data)
 
 
 def column(values, subjects, periods=1):

@@ -8,12 +8,13 @@ from pathlib import Path
 
 from ctsbayes.methods.bayesian.decision import _CRITERION_KEYS
 from ctsbayes.methods.registry import BUILT_IN, built_in
-from ctsbayes.power.analysis import ANALYSIS_KEYS, keys_of
+from ctsbayes.power.analysis import keys_of
 from ctsbayes.questions.optimal_design.optimize import OPTIMIZE_KEYS
 from ctsbayes.questions.sample_size import SAMPLE_SIZE_KEYS
 from ctsbayes.questions.sensitivity.factorial import FACTORIAL_KEYS
 from ctsbayes.questions.value_of_information.next_study import CANDIDATE_KEYS, DECISION_KEYS, NEXT_STUDY_KEYS
 from ctsbayes.runner.questions import SENSITIVITY_KEYS
+from ctsbayes.study.analysis import ANALYSIS_KEYS
 from ctsbayes.study.compute import COMPUTE_KEYS
 from ctsbayes.study.context import CONTEXT_KEYS
 from ctsbayes.study.design import ARM_KEYS, DESIGN_KEYS, DROPOUT_KEYS, OPTION_KEYS

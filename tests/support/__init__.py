@@ -13,8 +13,8 @@ import ctsbayes
 from ctsbayes.data.trials import Trials
 from ctsbayes.methods.base import Scope
 from ctsbayes.methods.registry import find_method
+from ctsbayes.study.analysis import AnalysisSpec
 from ctsbayes.study.items import from_python
-from ctsbayes.study.options import Options
 
 ROOT = Path(__file__).resolve().parents[2]
 STUDY = """\
@@ -78,9 +78,9 @@ def analyse_arrays(analysis, arm=None, **columns):
     subjects = next(iter(arrays.values())).shape[1]
     arms, index = np.unique(["all"] * subjects if arm is None else arm, return_inverse=True)
     data = Trials(max(map(len, arrays.values())), tuple(map(str, arms)), index, arrays)
-    item = from_python(analysis, "analysis")
-    _, kind = find_method(item)
-    method = kind(Options(item, {"method": "", **kind.keys}, {}), Scope(data.arms, list(arrays), ()))
+    spec = AnalysisSpec.read(from_python(analysis, "analysis"))
+    _, kind = find_method(spec)
+    method = kind(spec.options.read({"method": "", **kind.keys}, {}), Scope(data.arms, list(arrays), ()))
     with np.errstate(all="ignore"):
         return {name: np.broadcast_to(value, data.count) for name, value in method.analyse(data).items()}
 

@@ -7,7 +7,7 @@ import numpy as np
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import listed, quoted
 from ctsbayes.language.distributions.families import POSITIVE
-from ctsbayes.methods.base import ENDPOINT_KEY, TWO_ARMS_KEY, ArmMoments, Method, Outputs, Scope
+from ctsbayes.methods.base import ENDPOINT_KEY, TWO_ARMS_KEY, ArmMoments, ComparesMeans, Outputs, Scope
 from ctsbayes.methods.bayesian.analysis_prior import read_prior
 from ctsbayes.methods.bayesian.posterior import (
     ACCURACY,
@@ -44,7 +44,7 @@ class Criterion(NamedTuple):
         return f"P(difference {'>' if self.sign > 0 else '<'} {self.margin:g}) > {self.probability:g}"
 
 
-class Bayesian(Method):
+class Bayesian(ComparesMeans):
     keys: ClassVar = {
         **ENDPOINT_KEY,
         **TWO_ARMS_KEY,
@@ -61,16 +61,18 @@ class Bayesian(Method):
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.endpoint = scope.variable(options["endpoint"])
-        self.arms = scope.two_arms(options["arms"])
+        self.endpoint = scope.variable(options, "endpoint")
+        self.arms = scope.two_arms(options)
         self.tail = read_alpha(options) / 2
         self._read_priors(options)
         if self.binary and "sd" in options:
-            raise options["sd"].error("beta priors are for a binary endpoint, which takes no 'sd'. Remove it.")
+            raise options.error("beta priors are for a binary endpoint, which takes no 'sd'. Remove it.", "sd")
         self.sd = options.number("sd", None, POSITIVE) if "sd" in options else None
         sign = 1.0 if options.choice("direction", ("higher", "lower"), "higher") == "higher" else -1.0
         self.go = self._read_rule(options, "go", sign)
         self.stop = self._read_rule(options, "stop", -sign) if "stop" in options else []
+        # A go whose margins all allow some harm is a claim of non-inferiority, and is right when the arms are alike.
+        self.control = self.arms[1] if any(each.sign * each.margin >= 0 for each in self.go) else None
         self._measures = (*_SUMMARIES, *(criterion.output for criterion in self.go + self.stop))
         self.outputs = (*self._measures, *_DECISIONS, *self.averaged, "significant")
         # Binary trials repeat the same few tables. An entry depends on its table alone, so threads may share these.
@@ -79,37 +81,37 @@ class Bayesian(Method):
     def _read_priors(self, options: Options) -> None:
         each = f"'prior: {{{self.arms[0]}: ..., {self.arms[1]}: ...}}'"
         if ("prior" in options) == ("difference_prior" in options):
-            raise self.item.error(
+            raise self.error(
                 f"bayesian needs one kind of analysis prior: either {each}, or for a normal endpoint one such as "
                 "'difference_prior: normal(0, 10)'."
             )
+        stated, keys = options, ["difference_prior"]
         if "prior" in options:
-            item = options["prior"]
-            if not isinstance(item.value, dict) or len(given := item.section(self.arms)) < 2:
-                raise item.error(f"prior needs a distribution for each of the two arms. Write {each}.")
-            items = [given[arm] for arm in self.arms]
-        else:
-            items = [options["difference_prior"]]
-        families, self.priors = zip(*(read_prior(item, options.settings) for item in items), strict=True)
+            keys = list(self.arms)
+            if not options.is_section("prior") or set(
+                stated := options.section("prior", dict.fromkeys(keys, ""))
+            ) != set(keys):
+                raise options.error(f"prior needs a distribution for each of the two arms. Write {each}.", "prior")
+        families, self.priors = zip(*(read_prior(stated, key) for key in keys), strict=True)
         self.binary = "beta" in families
         if self.binary and families != ("beta", "beta"):
-            raise items[-1].error(
+            raise stated.error(
                 "a binary endpoint needs a beta prior for each arm, and a normal endpoint needs normal priors. "
-                f"Write {each} with one family for both."
+                f"Write {each} with one family for both.",
+                keys[-1],
             )
 
     def _read_rule(self, options: Options, rule: str, sign: float) -> list[Criterion]:
-        item = options[rule]
-        members = item.value if isinstance(item.value, tuple) else (item,)
-        if not members or not all(isinstance(member.value, dict) for member in members):
-            raise item.error(f"{rule} needs {self.keys['go']}")
+        members = options.each(rule) if options.is_list(rule) else [options]
+        if not members or not all(member.is_section(rule) for member in members):
+            raise options.error(f"{rule} needs {self.keys['go']}", rule)
         criteria = []
         for number, member in enumerate(members, 1):
-            stated = Options(member, _CRITERION_KEYS, options.settings)
+            stated = member.section(rule, _CRITERION_KEYS)
             margin, probability = stated.number("margin", 0.0), stated.number("probability", None, FRACTION)
             if self.binary and abs(margin) >= 1:
-                raise stated["margin"].error(
-                    f"a margin between rates lies between -1 and 1. For {margin:g}%, write {margin / 100:g}."
+                raise stated.error(
+                    f"a margin between rates lies between -1 and 1. For {margin:g}%, write {margin / 100:g}.", "margin"
                 )
             criteria.append(Criterion(f"posterior_{rule}_{number}", sign, margin, probability))
         return criteria
@@ -124,7 +126,7 @@ class Bayesian(Method):
     def analyse(self, data: Trials) -> Outputs:
         rows = data.rows([self.endpoint], self.arms)
         if self.binary and np.any(rows.values[0] * (1 - rows.values[0])):
-            raise self.item.error(
+            raise self.error(
                 f"beta priors need an endpoint that is 0 or 1, and {quoted(self.endpoint.text)} is not. "
                 "Draw it from bernoulli(p), define it by a comparison, or use normal priors."
             )

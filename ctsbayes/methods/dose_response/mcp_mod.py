@@ -7,11 +7,20 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ctsbayes.data.trials import Rows, Trials
-from ctsbayes.errors import StudyError, listed, quoted, suggestion
+from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
 from ctsbayes.language.distributions.spec import match_arguments
 from ctsbayes.language.expressions.functions import checked, evaluate
-from ctsbayes.language.expressions.tree import Call, Formula, Name, Node
-from ctsbayes.methods.base import ENDPOINT_KEY, ROUNDING, TEST_OUTPUTS, ArmMoments, Method, Outputs, PowerFormula, Scope
+from ctsbayes.language.expressions.tree import Call, Formula, Name
+from ctsbayes.methods.base import (
+    ENDPOINT_KEY,
+    ROUNDING,
+    TEST_OUTPUTS,
+    ArmMoments,
+    FitsCurve,
+    Outputs,
+    PowerFormula,
+    Scope,
+)
 from ctsbayes.methods.dose_response.mcp_shapes import (
     EXPONENTIAL,
     FAMILIES,
@@ -22,11 +31,10 @@ from ctsbayes.methods.dose_response.mcp_shapes import (
     shape,
 )
 from ctsbayes.methods.dose_response.shapes import HILL, LINEAR, TARGET_OUTPUTS, Range
-from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
+from ctsbayes.methods.hypothesis import TEST_KEYS
 from ctsbayes.methods.max_t import max_t_critical, max_t_power, max_t_tail
 from ctsbayes.numerics.arrays import Flags, Floats, Ints, Value
-from ctsbayes.study.items import Item
-from ctsbayes.study.options import Options, number
+from ctsbayes.study.options import Options
 
 _PARAMETERS = ("e0", "emax", "ed50", "hill", "slope", "e1", "delta", "curvature")
 _FIT_FIELDS = (*_PARAMETERS, "deviance", "on_bound", "effect", "variance", "target", "target_variance")
@@ -36,7 +44,8 @@ _MOST_DOSES = 30
 class CandidateShape(NamedTuple):
     family: int
     guesses: tuple[float, ...]
-    item: Item
+    text: str
+    at: Location
 
     @property
     def size(self) -> int:
@@ -44,31 +53,35 @@ class CandidateShape(NamedTuple):
         return 2 + len(self.guesses)
 
 
-def _read_candidate(item: Item, options: Options) -> CandidateShape:
-    tree = item.formula.tree
-    call = tree if isinstance(tree, Call) else Call(tree.name if isinstance(tree, Name) else item.text(), ())
+def _read_candidate(options: Options) -> CandidateShape:
+    written, text = options.formula("candidates"), options.text("candidates")
+    tree = written.tree
+    call = tree if isinstance(tree, Call) else Call(tree.name if isinstance(tree, Name) else text, ())
     if call.function not in FAMILIES[1:]:
         hint = suggestion(call.function, FAMILIES[1:], "shapes")
-        raise item.error(f"{quoted(item.text())} is not a candidate shape. {hint}")
+        raise options.error(f"{quoted(text)} is not a candidate shape. {hint}")
     family, guesses = FAMILIES.index(call.function), []
-    given = match_arguments(call, item.start, list(GUESSES[family]), [])
+    given = match_arguments(call, written.at, list(GUESSES[family]), [])
     for name in GUESSES[family]:
-        formula = checked(Formula(given[name], item.text(), item.start), options.settings, "settings")
+        formula = checked(Formula(given[name], text, written.at), options.settings, "settings")
         guesses.append(value := float(evaluate(formula.tree, options.settings)))
         if not np.isfinite(value) or (value <= 0 and family != QUADRATIC):
             kind = "finite" if family == QUADRATIC else "positive"
-            raise item.error(f"{name} is {value:g} in {quoted(item.text())}. Write a {kind} number.")
-    return CandidateShape(family, tuple(guesses), item)
+            raise options.error(f"{name} is {value:g} in {quoted(text)}. Write a {kind} number.")
+    return CandidateShape(family, tuple(guesses), text, options.at)
 
 
 def _read_bounds(options: Options, families: Sequence[int]) -> dict[str, Range]:
     bounds = {}
-    for name, item in (options["bounds"].section(("ed50", "hill", "delta")) if "bounds" in options else {}).items():
+    stated = options.section("bounds", dict.fromkeys(("ed50", "hill", "delta"), ""))
+    for name in stated:
         if not any(name in GUESSES[family] for family in families if family != QUADRATIC):
-            raise item.error(f"no candidate is fitted within bounds on {name}, so they have no effect. Drop them.")
-        ends = [number(end, options.settings) for end in item.items()]
+            raise stated.error(
+                f"no candidate is fitted within bounds on {name}, so they have no effect. Drop them.", name
+            )
+        ends = stated.numbers(name)
         if len(ends) != 2 or not 0 < ends[0] < ends[1]:
-            raise item.error(f"the bounds of {name} must be two positive numbers. Write the lower first.")
+            raise stated.error(f"the bounds of {name} must be two positive numbers. Write the lower first.", name)
         bounds[name] = (ends[0], ends[1])
     return bounds
 
@@ -86,7 +99,7 @@ def _contrasts(shapes: Floats, n: Floats) -> tuple[Floats, Floats]:
     return n * centred, (n * centred) @ centred.swapaxes(1, 2)
 
 
-class McpMod(Method, PowerFormula):
+class McpMod(FitsCurve, PowerFormula):
     """The test pools the variance within doses. The fit is of the family whose contrast has the largest statistic,
     whether or not that is significant, and its intervals take the family as given. There is no fit if the lowest
     or highest dose has no data, since the effect between them would be an extrapolation."""
@@ -104,20 +117,18 @@ class McpMod(Method, PowerFormula):
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.arms, self.hypothesis = tuple(scope.arms), Hypothesis.read(options)
-        self.endpoint = scope.variable(options["endpoint"])
-        self.predictor = scope.expression(options["predictor"])
-        self.candidates = [_read_candidate(item, options) for item in options["candidates"].items()]
+        self.candidates = [_read_candidate(each) for each in options.each("candidates")]
         if not self.candidates:
-            raise options["candidates"].error("candidates is empty. List at least one shape, such as linear.")
+            raise options.error("candidates is empty. List at least one shape, such as linear.", "candidates")
         self.families = sorted({candidate.family for candidate in self.candidates})
-        self.bounds, self.target = _read_bounds(options, self.families), np.nan
-        if "target_effect" in options:
-            self.target, self.why_no_formula = options.number("target_effect"), "'target_effect'"
+        self.bounds = _read_bounds(options, self.families) if "bounds" in options else {}
+        if self.target is not None:
+            self.why_no_formula = "'target_effect'"
             if not any(sign * self.target > 0 for sign in self.hypothesis.signs):
-                raise options["target_effect"].error(
+                raise options.error(
                     f"target_effect is {self.target:g}, and the direction is {self.hypothesis.direction}. "
-                    "Write a positive effect over placebo for higher, or a negative one for lower."
+                    "Write a positive effect over placebo for higher, or a negative one for lower.",
+                    "target_effect",
                 )
         self.targets = TARGET_OUTPUTS if "target_effect" in options else ()
         self.labels = {"model": FAMILIES}
@@ -131,10 +142,6 @@ class McpMod(Method, PowerFormula):
         trend = f"the trend of {self.endpoint.text} with {self.predictor.text}"
         return self.hypothesis.claim(trend, f"multiple contrast test of {names} shapes")
 
-    @property
-    def measure(self) -> Node:
-        return self.endpoint.tree
-
     def _refuse(self, problem: str) -> StudyError:
         return StudyError(f"the predictor {quoted(self.predictor.text)} {problem}", self.predictor.at)
 
@@ -144,10 +151,10 @@ class McpMod(Method, PowerFormula):
             raise self._refuse(f"comes to {doses[0]:g}, and a dose must be 0 or more. Use the dose itself.")
         if doses.size < 2:
             return np.zeros((len(self.candidates), 1))
-        shapes = np.array([shape(family, guesses, doses) for family, guesses, _ in self.candidates])
-        for (_, _, item), means in zip(self.candidates, shapes, strict=True):
+        shapes = np.array([shape(family, guesses, doses) for family, guesses, *_ in self.candidates])
+        for (*_, text, at), means in zip(self.candidates, shapes, strict=True):
             if not np.ptp(means) > 1e-12 * np.abs(means).max():
-                raise item.error(f"{quoted(item.text())} is flat over these doses. Give it in the units of the dose.")
+                raise StudyError(f"{quoted(text)} is flat over these doses. Give it in the units of the dose.", at)
         return np.asarray((shapes - shapes[:, :1]) / np.ptp(shapes, axis=1, keepdims=True))
 
     def _groups(self, rows: Rows) -> tuple[Floats, Floats, Floats, Floats]:
@@ -170,7 +177,7 @@ class McpMod(Method, PowerFormula):
 
     def _spans_design(self, data: Trials, doses: Floats, n: Floats) -> Flags:
         """Whether each trial has data at the lowest and highest doses among the rows that the analysis keeps."""
-        planned = data if "where" in self.item.entries() else replace(data, kept=None)  # Dropouts had doses too.
+        planned = data if self.filtered else replace(data, kept=None)  # Dropouts had doses too.
         (given,) = planned.rows([self.predictor], repeated=True).values
         return np.asarray((n[:, 0] > 0) & (n[:, -1] > 0) & (doses[0] <= given.min()) & (doses[-1] >= given.max()))
 
@@ -210,7 +217,7 @@ class McpMod(Method, PowerFormula):
 
         part = replace(rows, count=trials.size, values=tuple(map(some, rows.values)), seen=some(rows.seen))
         ed50, hill = self.bounds.get("ed50"), self.bounds.get("hill", HILL)
-        fits = fit_curves(part, False, [family], ed50, hill, self.target)[0]
+        fits = fit_curves(part, False, [family], ed50, hill, self.target or np.nan)[0]
         fields = {name: np.where(np.isneginf(v[:, family]), np.nan, v[:, family]) for name, v in fits.items()}
         fields["slope" if family == LINEAR else "emax"] = fields.pop("gain")
         return {name: v for name, v in fields.items() if name not in ("ed50", "hill") or name in GUESSES[family]}
@@ -226,7 +233,7 @@ class McpMod(Method, PowerFormula):
                 fields = self._fit_emax(rows, trials, family)
             else:
                 top = x_max[trials, None]
-                data = (np.minimum(doses / top, 1.0), top, n[trials], means[trials], self.target)
+                data = (np.minimum(doses / top, 1.0), top, n[trials], means[trials], self.target or np.nan)
                 quadratic = family == QUADRATIC
                 fields = fit_quadratic(*data) if quadratic else fit_exponential(*data, self.bounds.get("delta"))
                 fields["deviance"] += within[trials]
@@ -265,7 +272,7 @@ class McpMod(Method, PowerFormula):
         member = 1.0 * (group[:, None] == np.arange(doses.size))
         sizes, variance, mean = n @ member, variance + 1e-150, mean - mean[:, :1]
         if np.any((df := sizes.sum(axis=1) - doses.size) <= 0):
-            raise self.item.error("mcp_mod needs more subjects than doses to estimate the variance. Raise n.")
+            raise self.error("mcp_mod needs more subjects than doses to estimate the variance. Raise n.")
         means = (n * mean) @ member / sizes
         shares = n * (1 - 1 / sizes[:, group]) / df[:, None]
         pooled = (shares * variance + n * (mean - means[:, group]) ** 2 / df[:, None]).sum(axis=1, keepdims=True)

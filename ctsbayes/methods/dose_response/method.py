@@ -8,42 +8,44 @@ from scipy import special
 
 from ctsbayes.data.trials import Rows, Trials
 from ctsbayes.errors import StudyError, listed, quoted
-from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Method, Outputs, Scope
+from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, FitsCurve, Outputs, Scope
 from ctsbayes.methods.dose_response.shapes import EMAX, FLAT, HILL, LINEAR, MODELS, SIGMOID_EMAX, TARGET_OUTPUTS, Range
 from ctsbayes.methods.endpoints import check_endpoint
-from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
+from ctsbayes.methods.hypothesis import TEST_KEYS
 from ctsbayes.numerics.arrays import Floats, Ints, Value
-from ctsbayes.study.items import Item
-from ctsbayes.study.options import Options, number
+from ctsbayes.study.options import Options
 
 _PARAMETERS = ("model", "e0", "emax", "ed50", "hill", "slope")
 _BOUNDED = {"ed50": (EMAX, SIGMOID_EMAX), "hill": (SIGMOID_EMAX,)}
 
 
-def _read_models(item: Item) -> tuple[int, ...]:
-    models = sorted(MODELS.index(member.choice(MODELS, "models")) for member in item.items())
+def _read_models(options: Options) -> tuple[int, ...]:
+    models = sorted(MODELS.index(each.choice("models", MODELS, kind="models")) for each in options.each("models"))
     if len(set(models)) < len(models):
-        raise item.error("models names a model twice. List each once.")
+        raise options.error("models names a model twice. List each once.", "models")
     if not any(models):
-        raise item.error("models needs a curve to test against flat. Add linear, emax or sigmoid_emax.")
+        raise options.error("models needs a curve to test against flat. Add linear, emax or sigmoid_emax.", "models")
     return tuple(models)
 
 
 def _read_bounds(options: Options, models: tuple[int, ...]) -> dict[str, Range]:
     bounds = {}
-    for name, item in (options["bounds"].section(_BOUNDED) if "bounds" in options else {}).items():
+    stated = options.section("bounds", dict.fromkeys(_BOUNDED, ""))
+    for name in stated:
         if not set(_BOUNDED[name]) & set(models):
             users = listed((MODELS[model] for model in _BOUNDED[name]), last="or")
-            raise item.error(f"none of the models has {name}, so its bounds have no effect. Drop them, or add {users}.")
-        ends = [number(end, options.settings) for end in item.items()]
+            problem = f"none of the models has {name}, so its bounds have no effect. Drop them, or add {users}."
+            raise stated.error(problem, name)
+        ends = stated.numbers(name)
         if len(ends) != 2 or not 0 < ends[0] < ends[1]:
             found = ", ".join(f"{end:g}" for end in ends[:5])
-            raise item.error(f"the bounds of {name} are [{found}]. Write two positive numbers, with the lower first.")
+            problem = f"the bounds of {name} are [{found}]. Write two positive numbers, with the lower first."
+            raise stated.error(problem, name)
         bounds[name] = (ends[0], ends[1])
     return bounds
 
 
-class DoseResponse(Method):
+class DoseResponse(FitsCurve):
     """Maximum likelihood, global within the bounds. Tests and intervals take the chosen model as given.
 
     Effects are in log odds for a logistic endpoint, and `rss` is then the deviance. Intervals are by the delta method,
@@ -67,29 +69,26 @@ class DoseResponse(Method):
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.hypothesis = Hypothesis.read(options)
-        self.endpoint = scope.variable(options["endpoint"])
-        self.predictor = scope.expression(options["predictor"])
         self.logistic = options.choice("family", ("normal", "logistic"), "normal") == "logistic"
-        self.models = _read_models(options["models"])
+        self.models = _read_models(options)
         self.select = options.choice("select", ("aic", "lrt"), "aic")
         if "select" in options and len(self.models) == 1:
-            raise options["select"].error("select has no effect with one model. Drop it, or list more models.")
-        self.bounds = _read_bounds(options, self.models)
-        self.target = self._read_target(options) if "target_effect" in options else None
+            raise options.error("select has no effect with one model. Drop it, or list more models.", "select")
+        self.bounds = _read_bounds(options, self.models) if "bounds" in options else {}
+        self._check_target(options)
         targets = () if self.target is None else TARGET_OUTPUTS
         self.labels = {"model": MODELS}
         self.averaged = (*(f"chose_{MODELS[model]}" for model in self.models), "on_bound")
         self.kept = (*_PARAMETERS, *targets[:1], "x_max")
         self.outputs = (*TEST_OUTPUTS, *_PARAMETERS, *targets, "rss", "x_max", *self.averaged)
 
-    def _read_target(self, options: Options) -> float:
-        target, item = options.number("target_effect"), options["target_effect"]
-        if target == 0:
-            raise item.error("target_effect is 0, which placebo already gives. Write the effect over placebo.")
-        if target > 0 and self.hypothesis.direction == "lower":
-            raise item.error(f"target_effect is a rise, but the direction is lower. For a fall, write {-target:g}.")
-        return target
+    def _check_target(self, options: Options) -> None:
+        if self.target == 0:
+            problem = "target_effect is 0, which placebo already gives. Write the effect over placebo."
+            raise options.error(problem, "target_effect")
+        if self.target is not None and self.target > 0 and self.hypothesis.direction == "lower":
+            problem = f"target_effect is a rise, but the direction is lower. For a fall, write {-self.target:g}."
+            raise options.error(problem, "target_effect")
 
     @property
     def claim(self) -> str:

@@ -11,14 +11,13 @@ import numpy as np
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import listed, quoted
 from ctsbayes.language.distributions.families import POSITIVE
-from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Method, Outputs, Scope
+from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Outputs, Scope, Testable
 from ctsbayes.methods.endpoints import check_measured_anew, logarithm
-from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis, read_alpha
+from ctsbayes.methods.hypothesis import TEST_KEYS
 from ctsbayes.methods.mixed.lmm_fit import fit_mixed
 from ctsbayes.methods.two_sample.equivalence import read_limits, two_one_sided
 from ctsbayes.numerics.arrays import Value
-from ctsbayes.study.items import Item
-from ctsbayes.study.options import Options, number
+from ctsbayes.study.options import Options
 
 _ARM = "arm"
 _MOST_LEVELS, _MOST_COLUMNS = 50, 150
@@ -28,7 +27,7 @@ def _is_level(values: Value, level: float) -> Value:
     return np.isclose(values, level, rtol=1e-9, atol=0)
 
 
-class MixedModel(Method):
+class MixedModel(Testable):
     keys: ClassVar = {
         **ENDPOINT_KEY,
         **TEST_KEYS,
@@ -45,57 +44,48 @@ class MixedModel(Method):
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.log, self.endpoint = options.flag("log", False), scope.variable(options["endpoint"])
+        self.log = options.flag("log", False)
         self.random = options.choice("random", ("intercept", "none"), "intercept")
         self._read_test(options)
-        written = [member.text() for member in options["fixed"].items()] if "fixed" in options else []
+        written = options.texts("fixed") if "fixed" in options else []
         self.terms = [tuple(name.strip() for name in text.replace(":", "*").split("*")) for text in written]
-        self._read_contrast(options["contrast"], options, scope)
+        self._read_contrast(options, scope)
         names = dict.fromkeys([self.factor, *(name for term in self.terms for name in term)])
         self.terms = list(dict.fromkeys([*((name,) for name in names), *self.terms]))
-        place = options["fixed"] if "fixed" in options else options["contrast"]
-        self.factors = {name: scope.variable(replace(place, key="term", value=name)) for name in names if name != _ARM}
-        self.covariates = (
-            [scope.expression(c) for c in options["covariates"].items()] if "covariates" in options else []
-        )
+        place = options.place("fixed" if "fixed" in options else "contrast")
+        self.factors = {name: scope.named(name, "term", place) for name in names if name != _ARM}
+        self.covariates = scope.expressions(options, "covariates")
 
     def _read_test(self, options: Options) -> None:
-        """A test of equivalence has no direction and no margin, and so no `hypothesis`."""
-        self.alpha = read_alpha(options)
-        self.limits: Sequence[float] = read_limits(options["limits"], options, self.log) if "limits" in options else ()
-        self.hypothesis: Hypothesis | None = None
-        self.stated: Hypothesis | None = None  # With its margin on the scale of the estimate, which may be a ratio.
+        self.limits: Sequence[float] = read_limits(options, self.log) if "limits" in options else ()
         if self.limits:
             for key in (key for key in ("sides", "direction", "margin") if key in options):
-                raise options[key].error(
-                    f"with limits, the test is of equivalence, and has no {key}. Remove one of them."
-                )
-            return
-        self.hypothesis = self.stated = Hypothesis.read(options)
-        if self.log:
-            self.stated = replace(self.stated, margin=options.number("margin", 1.0, POSITIVE))
-            self.hypothesis = replace(self.stated, margin=np.log(self.stated.margin))
+                problem = f"with limits, the test is of equivalence, and has no {key}. Remove one of them."
+                raise options.error(problem, key)
+            self.hypothesis = replace(self.hypothesis, direction="either")
+        elif self.log:
+            self.hypothesis = replace(self.hypothesis, margin=options.number("margin", 1.0, POSITIVE))
 
-    def _read_contrast(self, item: Item, options: Options, scope: Scope) -> None:
-        entries = item.entries()
-        if len(entries) != 1 or len(next(iter(entries.values())).items()) != 2:
-            raise item.error(f"contrast needs {self.keys['contrast']}")
-        ((self.factor, pair),) = entries.items()
-        self.named = [member.text() for member in pair.items()]
+    def _read_contrast(self, options: Options, scope: Scope) -> None:
+        contrast = options.section("contrast")
+        factors = list(contrast)
+        if len(factors) != 1 or len(contrast.each(factors[0])) != 2:
+            raise contrast.error(f"contrast needs {self.keys['contrast']}")
+        self.factor, self.named = factors[0], contrast.texts(factors[0])
         if self.factor == _ARM:
-            self.levels = [float(list(scope.arms).index(arm)) for arm in scope.two_arms(pair)]
+            self.levels = [float(scope.arms.index(arm)) for arm in scope.two_arms(contrast, _ARM)]
         else:
-            self.levels = [number(member, options.settings) for member in pair.items()]
+            self.levels = contrast.numbers(self.factor)
         if self.levels[0] == self.levels[1]:
-            raise item.error("a contrast compares two different levels. Change one.")
+            raise contrast.error("a contrast compares two different levels. Change one.")
 
     @property
     def claim(self) -> str:
         kind, joint = ("ratio of geometric mean", "over") if self.log else ("difference in mean", "minus")
         what = f"the {kind} {self.endpoint.text}, {self.factor} {self.named[0]} {joint} {self.named[1]},"
-        if self.stated is not None:
-            return self.stated.claim(what, "mixed model")
-        level = f"{100 * (1 - 2 * self.alpha):g}%"
+        if not self.limits:
+            return self.hypothesis.claim(what, "mixed model")
+        level = f"{100 * (1 - 2 * self.hypothesis.alpha):g}%"
         return f"the {level} interval of {what} lies within {self.limits[0]:.4g} to {self.limits[1]:.4g} (mixed model)"
 
     def _design(self, values: Mapping[str, Value], levels: Mapping[str, Value]) -> list[Value]:
@@ -117,7 +107,7 @@ class MixedModel(Method):
         for wanted in self.levels:
             if not (_is_level(column[:1], wanted).any() or _is_level(column, wanted).any()):
                 found = listed(f"{level:g}" for level in np.unique(column[~np.isnan(column)]))
-                raise self.item.error(f"{quoted(self.factor)} is never {wanted:g}. Its levels are: {found}.")
+                raise self.error(f"{quoted(self.factor)} is never {wanted:g}. Its levels are: {found}.")
 
     def _weights(self, values: Mapping[str, Value], levels: Mapping[str, Value], seen: Value) -> list[Value]:
         """The difference of least-squares means, which weigh equally the levels that a trial has of other factors."""
@@ -149,11 +139,9 @@ class MixedModel(Method):
         }
         for name in self.factors:
             if levels[name].size > _MOST_LEVELS:
-                raise self.item.error(
-                    f"{quoted(name)} has over {_MOST_LEVELS} levels. List it under covariates instead."
-                )
+                raise self.error(f"{quoted(name)} has over {_MOST_LEVELS} levels. List it under covariates instead.")
         if sum(np.prod([levels[name].size - 1 for name in term]) for term in self.terms) > _MOST_COLUMNS:
-            raise self.item.error(f"these terms have over {_MOST_COLUMNS} coefficients, which is the limit. Drop one.")
+            raise self.error(f"these terms have over {_MOST_COLUMNS} coefficients, which is the limit. Drop one.")
         self._check_contrasted(data)
         if not all(_is_level(levels[self.factor], wanted).any() for wanted in self.levels):
             return no_fit
@@ -164,9 +152,10 @@ class MixedModel(Method):
         fit = fit_mixed(rows.values[0], x, rows.subject, self.random, seen=rows.seen)
         weights = self._weights(values, levels, True if rows.seen is None else rows.seen)
         estimate, se, df = fit.contrast(np.stack(np.broadcast_arrays(0.0, *weights, *[0.0] * len(centred)), axis=-1))
-        if self.hypothesis is not None:
-            found = self.hypothesis.wald(estimate, se, df)
+        test = self.hypothesis
+        if self.limits:
+            found = two_one_sided(estimate, se, df, list(np.log(self.limits)) if self.log else self.limits, test.alpha)
         else:
-            found = two_one_sided(estimate, se, df, list(np.log(self.limits)) if self.log else self.limits, self.alpha)
+            found = (replace(test, margin=np.log(test.margin)) if self.log else test).wald(estimate, se, df)
         ratios = {name: np.exp(found[name]) for name in ("estimate", "lower", "upper") if self.log}
         return found | ratios | {"df": df, "singular": fit.singular}

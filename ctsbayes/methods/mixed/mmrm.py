@@ -6,8 +6,8 @@ import numpy as np
 
 from ctsbayes.data.trials import Rows, Trials
 from ctsbayes.errors import StudyError, listed, quoted
-from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, TWO_ARMS_KEY, Method, Outputs, Scope
-from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
+from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, TWO_ARMS_KEY, Outputs, Scope, Testable
+from ctsbayes.methods.hypothesis import TEST_KEYS
 from ctsbayes.methods.mixed.mmrm_fit import fit_mmrm
 from ctsbayes.numerics.arrays import Floats, Value
 from ctsbayes.study.options import Options
@@ -15,7 +15,7 @@ from ctsbayes.study.options import Options
 _MOST_VISITS = 20
 
 
-class Mmrm(Method):
+class Mmrm(Testable):
     keys: ClassVar = {
         **ENDPOINT_KEY,
         **TWO_ARMS_KEY,
@@ -24,6 +24,7 @@ class Mmrm(Method):
         **TEST_KEYS,
     }
     outputs = (*TEST_OUTPUTS, "df")
+    endpoint_kind = "repeated measures"
     takes_looks = True
     failure = (
         "an arm with no data at the visit that is compared, or a covariance that cannot be estimated: too few subjects "
@@ -32,12 +33,10 @@ class Mmrm(Method):
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.hypothesis = Hypothesis.read(options)
-        self.endpoint = scope.variable(options["endpoint"])
-        self.arms = scope.two_arms(options["arms"])
+        self.read_two_arms(options, scope)
         self.visit = options.number("visit") if "visit" in options else None
-        covariates = options["covariates"].items() if "covariates" in options else ()
-        self.covariates = [scope.expression(item) for item in covariates]
+        self._visit_at = options.place("visit") if "visit" in options else self.at
+        self.covariates = scope.expressions(options, "covariates")
 
     @property
     def claim(self) -> str:
@@ -58,7 +57,7 @@ class Mmrm(Method):
     def _times(self, data: Trials) -> Floats:
         """The time of each visit, which is NaN for one that only other arms have."""
         if "t" not in data.columns:
-            raise self.item.error(
+            raise self.error(
                 "mmrm needs measurements over time. Give the design 'times', or the data a column of numbers named "
                 "'time' (or use --columns time=NAME). For one measurement a subject, use t_test or regression."
             )
@@ -68,7 +67,7 @@ class Mmrm(Method):
         times: Floats = np.fmax.reduce(t, axis=(0, 1, 2))
         known = times[~np.isnan(times)]
         if np.any(t < times) or np.unique(known).size < known.size:
-            raise self.item.error(
+            raise self.error(
                 "mmrm needs visits that subjects share, each at a time of its own. Use the planned time of each "
                 "visit, and list it once."
             )
@@ -79,7 +78,7 @@ class Mmrm(Method):
             return int(np.nanargmax(times))
         if not (match := np.isclose(times, self.visit, rtol=1e-9, atol=0)).any():
             found = listed(f"{time:g}" for time in times[~np.isnan(times)])
-            raise self.item.entries()["visit"].error(f"there is no visit at time {self.visit:g}. Use one of: {found}.")
+            raise StudyError(f"there is no visit at time {self.visit:g}. Use one of: {found}.", self._visit_at)
         return int(match.argmax())
 
     def _check_levels(self, data: Trials, visits: int) -> None:
@@ -100,11 +99,11 @@ class Mmrm(Method):
 
     def _fit(self, rows: Rows, visit: int) -> Floats:
         if np.ptp(rows.period):
-            raise self.item.error("mmrm takes one period, and these data have several. Add 'where: period == 1'.")
+            raise self.error("mmrm takes one period, and these data have several. Add 'where: period == 1'.")
         _, first, subject = np.unique(rows.subject, return_index=True, return_inverse=True)
         visits, place = np.unique(rows.visit, return_inverse=True)
         if visits.size > _MOST_VISITS:
-            raise self.item.error(
+            raise self.error(
                 f"mmrm takes at most {_MOST_VISITS} visits, and there are {visits.size}. Choose some with 'where'."
             )
 

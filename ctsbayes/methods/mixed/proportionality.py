@@ -7,9 +7,9 @@ import numpy as np
 
 from ctsbayes.data.trials import Trials
 from ctsbayes.language.expressions.tree import call
-from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Method, Outputs, Scope
+from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Outputs, Scope, Testable
 from ctsbayes.methods.endpoints import check_measured_anew, logarithm
-from ctsbayes.methods.hypothesis import ALPHA_KEY, read_alpha
+from ctsbayes.methods.hypothesis import ALPHA_KEY
 from ctsbayes.methods.mixed.lmm_fit import aliased_columns, dummies, fit_mixed
 from ctsbayes.methods.two_sample.equivalence import read_limits, two_one_sided
 from ctsbayes.numerics.arrays import Flags, Floats, Ints
@@ -31,7 +31,7 @@ def _columns(dose: Floats, period: Ints, seen: Flags) -> Floats:
     return x
 
 
-class PowerModel(Method):
+class PowerModel(Testable):
     keys: ClassVar = {
         **ENDPOINT_KEY,
         **ALPHA_KEY,
@@ -45,18 +45,17 @@ class PowerModel(Method):
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.alpha = read_alpha(options)
-        self.endpoint, self.dose = scope.variable(options["endpoint"]), scope.expression(options["predictor"])
+        self.dose = scope.expression(options, "predictor")
         self.random = options.choice("random", ("none", "intercept", "slope"), "")
-        self.limits = read_limits(options["limits"], options, ratios=True) if "limits" in options else (0.8, 1.25)
+        self.limits = read_limits(options, ratios=True) if "limits" in options else (0.8, 1.25)
         if not self.limits[0] < 1 < self.limits[1]:
-            raise options["limits"].error("the limits of proportionality lie either side of 1, as in [0.8, 1.25].")
+            raise options.error("the limits of proportionality lie either side of 1, as in [0.8, 1.25].", "limits")
 
     @property
     def claim(self) -> str:
         return (
-            f"the {100 * (1 - 2 * self.alpha):g}% interval of dose-normalised {self.endpoint.text}, at the top dose "
-            f"over the lowest, lies within {self.limits[0]:g} to {self.limits[1]:g} (power model)"
+            f"the {100 * (1 - 2 * self.hypothesis.alpha):g}% interval of dose-normalised {self.endpoint.text}, at the "
+            f"top dose over the lowest, lies within {self.limits[0]:g} to {self.limits[1]:g} (power model)"
         )
 
     def analyse(self, data: Trials) -> Outputs:
@@ -65,21 +64,19 @@ class PowerModel(Method):
         if not rows.subject.size:
             return dict.fromkeys(self.outputs, np.nan) | {"significant": False, "failed": True}
         if np.ptp(rows.visit):
-            raise self.item.error(
-                "power_model needs one exposure a period. Use nca(...), auc(...), or 'where: t == ...'."
-            )
+            raise self.error("power_model needs one exposure a period. Use nca(...), auc(...), or 'where: t == ...'.")
         check_measured_anew(data, self.endpoint, rows)
         y, dose = rows.values
         repeats = np.unique(rows.subject).size < rows.subject.size
         if self.random in ("intercept", "slope") and not repeats:
-            raise self.item.error(f"a random {self.random} needs several doses for each subject. Use 'random: none'.")
+            raise self.error(f"a random {self.random} needs several doses for each subject. Use 'random: none'.")
         seen = np.ones((1, dose.shape[1]), bool) if rows.seen is None else rows.seen
         x = _columns(dose, rows.period, seen)
         fit = fit_mixed(y, x, rows.subject, self.random or ("intercept" if repeats else "none"), dose, rows.seen)
         slope, se, df = fit.contrast(np.eye(x.shape[2])[-1])
         span = np.where(seen, dose, -np.inf).max(axis=1) - np.where(seen, dose, np.inf).min(axis=1)
         low, high = np.log(self.limits)
-        found = two_one_sided(slope, se, df, (1 + low / span, 1 + high / span), self.alpha)
+        found = two_one_sided(slope, se, df, (1 + low / span, 1 + high / span), self.hypothesis.alpha)
         ratios = {
             f"ratio{end}": np.exp(span * (found[name] - 1))
             for end, name in (("", "estimate"), ("_lower", "lower"), ("_upper", "upper"))

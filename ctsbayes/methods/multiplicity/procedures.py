@@ -7,9 +7,8 @@ import numpy as np
 
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import listed, quoted
-from ctsbayes.methods.base import Method, Outputs, Scope
+from ctsbayes.methods.base import Composite, Method, Outputs, Scope, Testable
 from ctsbayes.methods.hypothesis import Hypothesis, read_alpha
-from ctsbayes.methods.multiplicity.rule import Combination
 from ctsbayes.numerics.arrays import Flags, Floats
 from ctsbayes.study.options import Options
 
@@ -28,7 +27,7 @@ def adjusted_rejections(p: Floats, alpha: float, procedure: str) -> Flags:
     return np.take_along_axis(ranked, np.argsort(order, axis=1), 1)
 
 
-class Multiplicity(Combination):
+class Multiplicity(Composite):
     """Family-wise error control. A result in the wrong direction rejects nothing, and passes on no alpha."""
 
     keys: ClassVar = {
@@ -39,9 +38,9 @@ class Multiplicity(Combination):
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.parts = self._name(options["tests"])
+        self.read_parts(options, "tests")
         if len(set(self.parts)) < max(len(self.parts), 2):
-            raise options["tests"].error("tests lists two or more different analyses. Correct the list.")
+            raise options.error("tests lists two or more different analyses. Correct the list.", "tests")
         self.procedure = options.choice("procedure", ("holm", "hochberg", "fixed_sequence", "dunnett"))
         self._own_alpha = read_alpha(options) if "alpha" in options else None
         self.averaged = tuple(f"rejected_{name}" for name in self.parts)
@@ -51,16 +50,11 @@ class Multiplicity(Combination):
         super().link(methods)
         self.methods = [methods[name] for name in self.parts]
         for name, method in zip(self.parts, self.methods, strict=True):
-            if "p" not in method.outputs or "looks" in method.item.entries():
-                raise self.item.error(
-                    f"{quoted(name)} gives no single p-value, so it cannot be in a family. Use a rule."
-                )
-        self.tests = [
-            getattr(m, "hypothesis", None) or Hypothesis(getattr(m, "alpha", 0.05), direction="either")
-            for m in self.methods
-        ]
+            if "p" not in method.outputs or method.sequential:
+                raise self.error(f"{quoted(name)} gives no single p-value, so it cannot be in a family. Use a rule.")
+        self.tests = [m.hypothesis if isinstance(m, Testable) else Hypothesis(direction="either") for m in self.methods]
         if self._own_alpha is None and len({test.alpha for test in self.tests}) > 1:
-            raise self.item.error("these tests have different levels. Give the family its own 'alpha'.")
+            raise self.error("these tests have different levels. Give the family its own 'alpha'.")
         self.alpha = self._own_alpha or self.tests[0].alpha
         if self.procedure == "dunnett":
             self._link_dunnett()
@@ -68,18 +62,22 @@ class Multiplicity(Combination):
     def _link_dunnett(self) -> None:
         from ctsbayes.methods.two_sample.tests import TTest, ZTest
 
-        means = [m for m in self.methods if isinstance(m, TTest | ZTest) and "where" not in m.item.entries()]
+        means = [m for m in self.methods if isinstance(m, TTest | ZTest) and not m.filtered]
         alike = {(m.endpoint.text, m.arms[1], m.hypothesis.sides, m.hypothesis.direction) for m in means}
         if len(alike) != 1 or len({m.arms[0] for m in means}) != len(self.methods):
-            raise self.item.error(
+            raise self.error(
                 "dunnett needs t_test or z_test analyses of one endpoint, in one direction, each of a different arm "
                 "against the same control, listed second. Otherwise use holm."
             )
-        if not all(getattr(method, "pooled", True) for method in means):
-            raise self.item.error(
+        if not all(method.pooled for method in means):
+            raise self.error(
                 "dunnett pools the variance over the arms, so its tests cannot have 'equal_variance: false'. Use holm."
             )
         self.endpoint, self.arms = means[0].endpoint, (means[0].arms[1], *(m.arms[0] for m in means))
+
+    @property
+    def nominal_level(self) -> float:
+        return self.alpha * max(len(test.signs) / test.sides for test in self.tests)
 
     @property
     def claim(self) -> str:
@@ -97,7 +95,7 @@ class Multiplicity(Combination):
 
     def combine(self, outputs: Mapping[str, Outputs]) -> Outputs:
         if self.procedure == "dunnett":
-            flags = np.column_stack([outputs[self.item.key][name] for name in self.parts])
+            flags = np.column_stack([outputs[self.name][name] for name in self.parts])
         else:
             p = list(map(self._p_for_success, (outputs[name] for name in self.parts), self.tests, self.methods))
             flags = adjusted_rejections(np.column_stack(p), self.alpha, self.procedure)
@@ -110,11 +108,10 @@ class Multiplicity(Combination):
         if "p" not in own:
             if np.all(own["failed"]):
                 return np.ones(own["failed"].shape)
-            raise method.item.error("a test in a family needs a p-value. Let the function return 'p'.")
+            raise method.error("a test in a family needs a p-value. Let the function return 'p'.")
         useless = own["failed"] | np.isnan(own["p"])
         if method.open_outputs and "significant" in own:  # Only the function knows which direction counts.
             useless = useless | ~own["significant"]
         if test.sides == 2 and test.direction != "either":
-            null = getattr(method, "stated", test).margin  # On the estimate's own scale, which may be a ratio.
-            useless = useless | ~(own["significant"] | (test.signs[0] * (own["estimate"] - null) > 0))
+            useless = useless | ~(own["significant"] | (test.signs[0] * (own["estimate"] - test.margin) > 0))
         return np.where(useless, 1.0, own["p"])

@@ -5,13 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from ctsbayes.methods.base import Outputs, Scope
-from ctsbayes.methods.multiplicity.rule import Combination
+from ctsbayes.methods.base import Composite, Outputs, Scope
 from ctsbayes.numerics.arrays import Flags
 from ctsbayes.study.options import Options
 
 
-class Programme(Combination):
+class Programme(Composite):
     """Independent trials of this design under one truth, perhaps only after a go from an earlier trial."""
 
     keys: ClassVar = {
@@ -23,8 +22,9 @@ class Programme(Combination):
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.of, self.gate = options["of"].text(), options["gate"].text() if "gate" in options else None
-        self.parts = self._name(options["of"]) + (self._name(options["gate"]) if self.gate else ())
+        self.of, self.gate = options.text("of"), options.text("gate") if "gate" in options else None
+        for key in ("of", "gate") if self.gate else ("of",):
+            self.read_parts(options, key)
         self.trials = options.whole("trials", 2, 1, 20)
         self.need = options.whole("need", self.trials, 1, self.trials)
         self.averaged = ("p_go", "p_success_given_go") if self.gate else ()
@@ -36,7 +36,7 @@ class Programme(Combination):
         return f"{first}at least {self.need} of {self.trials} independent trials pass {self.of}"
 
     def combine(self, outputs: Mapping[str, Outputs]) -> Outputs:
-        raise self.item.error("a programme spans several trials, so it cannot be applied to one data set. Remove it.")
+        raise self.error("a programme spans several trials, so it cannot be applied to one data set. Remove it.")
 
     def tally(self, passed: list[Flags], go: Flags | None) -> Outputs:
         successes = np.sum(passed, axis=0)

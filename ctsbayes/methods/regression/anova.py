@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from ctsbayes.data.trials import Trials
-from ctsbayes.methods.base import ENDPOINT_KEY, Method, Outputs, Scope
+from ctsbayes.methods.base import ENDPOINT_KEY, Outputs, Scope, Testable
 from ctsbayes.methods.endpoints import check_endpoint
-from ctsbayes.methods.hypothesis import ALPHA_KEY, read_alpha
+from ctsbayes.methods.hypothesis import ALPHA_KEY
 from ctsbayes.methods.regression.regression import FAMILIES, FAMILY_KEY, seen_weights, standardised
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.study.options import Options
@@ -16,7 +16,7 @@ from ctsbayes.study.options import Options
 _TESTS = {"normal": "F-test", "logistic": "Pearson's chi-square test", "poisson": "Poisson likelihood-ratio test"}
 
 
-class Anova(Method):
+class Anova(Testable):
     """`df` is one less than the number of arms with data. A trial with no event has p = 1, and has not failed."""
 
     keys: ClassVar = {**ENDPOINT_KEY, **FAMILY_KEY, "arms": "the arms to compare (all).", **ALPHA_KEY}
@@ -25,16 +25,17 @@ class Anova(Method):
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.endpoint = scope.variable(options["endpoint"])
         self.family = options.choice("family", FAMILIES, "normal")
-        self.alpha = read_alpha(options)
-        self.arms = scope.some_arms(options["arms"]) if "arms" in options else tuple(scope.arms)
+        if "arms" in options:
+            self.arms = scope.some_arms(options)
+            self.control = self.arms[1] if len(self.arms) == 2 else None
         if len(self.arms) < 2:
-            raise self.item.error("anova compares arms, and there is only one. Add an arm, or use regression.")
+            raise self.error("anova compares arms, and there is only one. Add an arm, or use regression.")
 
     @property
     def claim(self) -> str:
-        return f"{self.endpoint.text} differs significantly among the arms ({_TESTS[self.family]}, α = {self.alpha:g})"
+        test = f"{_TESTS[self.family]}, α = {self.hypothesis.alpha:g}"
+        return f"{self.endpoint.text} differs significantly among the arms ({test})"
 
     def analyse(self, data: Trials) -> Outputs:
         rows = data.rows([self.endpoint], self.arms)
@@ -62,4 +63,4 @@ class Anova(Method):
             p = special.chdtrc(df, statistic)
         failed = np.isnan(p)
         statistic = np.where(failed, np.nan, statistic)
-        return {"statistic": statistic, "df": df, "p": p, "significant": p < self.alpha, "failed": failed}
+        return {"statistic": statistic, "df": df, "p": p, "significant": p < self.hypothesis.alpha, "failed": failed}

@@ -8,9 +8,9 @@ from scipy import special
 
 from ctsbayes.data.trials import Rows, Trials
 from ctsbayes.errors import listed
-from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Method, Outputs, Scope
+from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Outputs, Scope, Testable
 from ctsbayes.methods.endpoints import check_endpoint
-from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
+from ctsbayes.methods.hypothesis import TEST_KEYS
 from ctsbayes.numerics.arrays import Floats, Value
 from ctsbayes.study.options import Keys, Options
 
@@ -66,7 +66,7 @@ def _orthonormal(x: Floats, covariates: Sequence[Floats], seen: Floats) -> tuple
     return [*basis, direction], np.where(length > 0, length, np.nan)
 
 
-class Regression(Method):
+class Regression(Testable):
     """Maximum likelihood. The interval is Wald's under either test, and the likelihood ratio takes the sign of
     estimate - margin. For a normal endpoint both tests are the exact t-test, whose square is the F-test."""
 
@@ -85,14 +85,11 @@ class Regression(Method):
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.hypothesis = Hypothesis.read(options)
-        self.endpoint = scope.variable(options["endpoint"])
         self.family = options.choice("family", FAMILIES, "normal")
         self.lrt = options.choice("test", ("wald", "lrt"), "wald") == "lrt"
-        self.predictor = scope.expression(options["predictor"]) if "predictor" in options else None
-        self.arms = self._read_arms(options, scope)
-        covariates = options["covariates"].items() if "covariates" in options else ()
-        self.covariates = [scope.expression(item) for item in covariates]
+        self.predictor = scope.expression(options, "predictor") if "predictor" in options else None
+        self._read_arms(options, scope)
+        self.covariates = scope.expressions(options, "covariates")
         if self.family != "normal":
             self.averaged = ("separated", "not_converged")
             self.failure = (
@@ -100,18 +97,19 @@ class Regression(Method):
                 "no convergence, or no variation in the predictor"
             )
 
-    def _read_arms(self, options: Options, scope: Scope) -> tuple[str, ...]:
-        if "arms" not in options:
-            if self.predictor is None:
-                raise self.item.error(
+    def _read_arms(self, options: Options, scope: Scope) -> None:
+        if self.predictor is None:
+            if "arms" not in options:
+                raise self.error(
                     "regression needs a 'predictor', as in 'predictor: log(AUC)', or two arms to compare, as in "
                     "'arms: [active, placebo]'."
                 )
-            return tuple(scope.arms)
-        item = options["arms"]
-        if self.predictor is None:
-            return scope.two_arms(item)
-        return (item.items()[0].choice(scope.arms, "arms"),) if len(item.items()) == 1 else scope.some_arms(item)
+            self.read_two_arms(options, scope)
+        elif "arms" in options:
+            each = options.each("arms")
+            self.arms = (
+                (each[0].choice("arms", scope.arms, kind="arms"),) if len(each) == 1 else scope.some_arms(options)
+            )
 
     @property
     def claim(self) -> str:

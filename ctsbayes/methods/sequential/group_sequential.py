@@ -1,7 +1,7 @@
 """Interim looks: a test repeated on the data so far, at the levels that a spending function allows."""
 
 import copy
-from dataclasses import replace
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -10,12 +10,10 @@ from scipy import special
 from ctsbayes.data.trials import Trials
 from ctsbayes.language.expressions.functions import checked, evaluate
 from ctsbayes.language.expressions.tree import Formula
-from ctsbayes.methods.base import Method, Outputs, Scope
-from ctsbayes.methods.hypothesis import Hypothesis
+from ctsbayes.methods.base import Method, Outputs, Testable
 from ctsbayes.methods.sequential.boundaries import CLOSEST_LOOKS, SPENDING, efficacy_bounds
 from ctsbayes.numerics.arrays import Flags, Value
-from ctsbayes.study.items import Item
-from ctsbayes.study.options import Keys, Options, number
+from ctsbayes.study.options import Keys, Options
 
 LOOK_KEYS: Keys = {
     "looks": "the fractions of subjects, or of events, at which the trial is analysed, ending in 1.",
@@ -26,58 +24,54 @@ MOST_LOOKS = 20
 
 
 def _fractions(options: Options) -> tuple[float, ...]:
-    item = options["looks"]
-    fractions = tuple(number(member, options.settings) for member in item.items())
+    fractions = tuple(options.numbers("looks"))
     if any(later <= earlier for earlier, later in pairwise(fractions)):
-        raise item.error("the looks are out of order. List them in increasing order, as in [0.5, 0.75, 1].")
+        raise options.error("the looks are out of order. List them in increasing order, as in [0.5, 0.75, 1].", "looks")
     if not fractions or abs(fractions[-1] - 1) > 1e-9 or fractions[0] <= 0:
-        raise item.error("looks are fractions of the trial, above 0, and the last is 1, as in [0.5, 1] for 50%.")
+        raise options.error(
+            "looks are fractions of the trial, above 0, and the last is 1, as in [0.5, 1] for 50%.", "looks"
+        )
     if len(fractions) > MOST_LOOKS or np.diff(fractions, prepend=0.0).min() < CLOSEST_LOOKS - 1e-9:
-        raise item.error(f"there can be {MOST_LOOKS} looks, at least {CLOSEST_LOOKS} apart. Use fewer.")
+        raise options.error(f"there can be {MOST_LOOKS} looks, at least {CLOSEST_LOOKS} apart. Use fewer.", "looks")
     return fractions
 
 
-class Sequential(Method):
+class GroupSequential:
     """The outputs are those of the look at which the trial stops, and the interval is that look's repeated one.
 
     Each look tests at the nominal level of its boundary, so a t-test keeps its own degrees of freedom (Pocock 1977).
     Futility is non-binding: the boundaries do not count on it.
     """
 
-    def __init__(self, test: Method, options: Options, scope: Scope) -> None:
-        super().__init__(options, scope)
-        self.test, self.fractions = test, _fractions(options)
-        self.hypothesis: Hypothesis = vars(test)["hypothesis"]
-        self.arms, self.spending = getattr(test, "arms", None), options.choice("spending", SPENDING, SPENDING[0])
-        stated = self.hypothesis
+    def __init__(self, test: Testable, options: Options) -> None:
+        self.fractions, self.spending = _fractions(options), options.choice("spending", SPENDING, SPENDING[0])
+        self.hypothesis = stated = test.hypothesis
         self.bounds = efficacy_bounds(stated.tail, self.fractions, self.spending, stated.direction == "either")
-        self.tests = [copy.copy(test) for _ in self.fractions]
-        for own, bound in zip(self.tests, self.bounds, strict=True):
-            vars(own)["hypothesis"] = replace(stated, alpha=stated.sides * float(special.ndtr(-bound)))
-        self.outputs = tuple(dict.fromkeys([*test.outputs, "z", "conditional_power", "look", "n"]))
-        self.futility = self._futility(options) if "futility" in options else []
+        self.tests = [test.with_alpha(stated.sides * float(special.ndtr(-bound))) for bound in self.bounds]
+        outputs = tuple(dict.fromkeys([*test.outputs, "z", "conditional_power", "look", "n"]))
+        self.futility = self._futility(options, outputs) if "futility" in options else []
         stops = [f"stop_efficacy_{k + 1}" for k in range(len(self.fractions))]
         stops += [f"stop_futility_{k + 1}" for k in range(len(self.futility))]
-        self.averaged, self.expected = (*test.averaged, *stops), tuple(dict.fromkeys(["n", *test.expected]))
-        self.outputs += tuple(stops)
-        self.failure, self.warnings, self.event_time = test.failure, test.warnings, test.event_time
-        self.flags = test.flags
+        self.method = method = copy.copy(test)  # The test itself, declaring the outputs that the looks add.
+        method.outputs, method.averaged = (*outputs, *stops), (*test.averaged, *stops)
+        method.expected = tuple(dict.fromkeys(["n", *test.expected]))
 
-    def _futility(self, options: Options) -> list[Formula]:
-        item, interims = options["futility"], len(self.fractions) - 1
-        rules: tuple[Item, ...] = item.value if isinstance(item.value, tuple) else (item,) * interims
+    def _futility(self, options: Options, outputs: Sequence[str]) -> list[Formula]:
+        interims = len(self.fractions) - 1
+        rules = options.each("futility") if options.is_list("futility") else [options] * interims
         if len(rules) != interims or not interims:
-            raise item.error(
-                f"futility has {len(rules)} rules for {interims} interim looks. Give one, or one for each."
-            )
-        return [checked(rule.formula, [*self.outputs, *options.settings], "outputs and settings") for rule in rules]
+            problem = f"futility has {len(rules)} rules for {interims} interim looks. Give one, or one for each."
+            raise options.error(problem, "futility")
+        return [
+            checked(rule.formula("futility"), [*outputs, *options.settings], "outputs and settings") for rule in rules
+        ]
 
     @property
     def claim(self) -> str:
         title = "Pocock" if self.spending == "pocock" else "O'Brien-Fleming"
         bounds = ", ".join(f"z ≥ {z:.3f} at {part:.0%}" for part, z in zip(self.fractions, self.bounds, strict=True))
-        futile = ", before any stop for futility" * bool(self.futility)
-        return f"{self.test.claim} at one of {len(self.bounds)} looks{futile}\n{title} bounds: {bounds}"
+        futile = ", before any stop for futility" if self.futility else ""
+        return f"{self.method.claim} at one of {len(self.bounds)} looks{futile}\n{title} bounds: {bounds}"
 
     def _progress(self, outputs: Outputs, look: int) -> Outputs:
         """`z` is positive towards success. Conditional power is that of the last look, if the trend holds."""
@@ -110,9 +104,10 @@ class Sequential(Method):
         return final | stops
 
 
-def with_looks(test: Method, options: Options, scope: Scope) -> Method:
-    if "looks" in options:
-        return Sequential(test, options, scope)
-    for key in (key for key in LOOK_KEYS if key in options):
-        raise options[key].error(f"{key} needs interim looks. Add them, as in 'looks: [0.5, 1]'.")
-    return test
+def read_looks(method: Method, options: Options) -> GroupSequential | None:
+    if method.sequential and isinstance(method, Testable):
+        return GroupSequential(method, options)
+    for key in LOOK_KEYS:
+        if method.takes_looks and key in options:
+            raise options.error(f"{key} needs interim looks. Add them, as in 'looks: [0.5, 1]'.", key)
+    return None

@@ -8,8 +8,8 @@ from ctsbayes.data.events import ENTRY, EventTime, as_flags, date_of_event, recr
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import listed, quoted
 from ctsbayes.language.expressions.tree import Formula, Name, call
-from ctsbayes.methods.base import TEST_OUTPUTS, TWO_ARMS_KEY, Method, Outputs, Scope
-from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
+from ctsbayes.methods.base import TEST_OUTPUTS, TWO_ARMS_KEY, Outputs, Scope, Testable
+from ctsbayes.methods.hypothesis import TEST_KEYS
 from ctsbayes.numerics.arrays import Value
 from ctsbayes.study.options import Options
 
@@ -17,7 +17,7 @@ from ctsbayes.study.options import Options
 _USUAL_FLAGS = {"event": 1, "cnsr": 0, "censored": 0}
 
 
-class LogRank(Method):
+class LogRank(Testable):
     """Against a `margin`, the test is Cox's score test at that log hazard ratio. The interval is Wald's."""
 
     keys: ClassVar = {
@@ -30,14 +30,14 @@ class LogRank(Method):
     averaged = ("separated", "too_few_events")
     expected = ("n", "events", "duration")
     failure = "no event happened while both arms had subjects at risk"
+    endpoint_kind = "time to event"
     takes_looks = True
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.hypothesis, self.arms = Hypothesis.read(options), scope.two_arms(options["arms"])
-        event = scope.expression(options["event"]) if "event" in options else None
-        self.event_time = endpoint = EventTime(scope.variable(options["endpoint"]), event)
-        self.endpoint = endpoint.time
+        self.read_two_arms(options, scope)
+        event = scope.expression(options, "event") if "event" in options else None
+        self.event_time = endpoint = EventTime(self.endpoint, event)
         self.time, self.event = self._column(endpoint.followed), self._column(endpoint.flag)
         own = {endpoint.followed, endpoint.flag, ENTRY}
         if scope.real:
@@ -46,27 +46,27 @@ class LogRank(Method):
             named = (*self.time.names, *self.event.names, ENTRY)
             scope.used.update(dict.fromkeys(name for name in named if name in scope.variables))
         elif taken := sorted(own & set(scope.variables)):
-            raise self.item.error(f"{quoted(taken[0])} names a column that log_rank adds. Rename your own.")
+            raise self.error(f"{quoted(taken[0])} names a column that log_rank adds. Rename your own.")
         if list(self.event.names) == [self.event.text]:  # One column, read as it stands.
             self.flags = {self.event.text: int(isinstance(self.event.tree, Name))}
         if "direction" not in options:
             self.warnings += (
-                f"{quoted(self.item.key)} succeeds if the hazard is higher in {quoted(self.arms[0])}, which is the "
+                f"{quoted(self.name)} succeeds if the hazard is higher in {quoted(self.arms[0])}, which is the "
                 "default. If the event is a bad one, write 'direction: lower'. If not, write 'direction: higher'.",
             )
         if abs(margin := self.hypothesis.margin) >= 0.7:
             self.warnings += (
-                f"The margin of {quoted(self.item.key)} is a log hazard ratio, so {margin:g} means a ratio of "
+                f"The margin of {quoted(self.name)} is a log hazard ratio, so {margin:g} means a ratio of "
                 f"{np.exp(min(margin, 700)):.3g}. For a ratio of 1.3, write log(1.3).",
             )
 
     def _column(self, name: str) -> Formula:
-        return Formula(Name(name), name, self.item.at)
+        return Formula(Name(name), name, self.at)
 
     def _usual_flag(self, scope: Scope) -> Formula:
         found = [name for name in scope.variables if name.casefold() in _USUAL_FLAGS]
         if len(found) != 1:
-            raise self.item.error(
+            raise self.error(
                 f"it is not clear which times are censored{', given ' + listed(found) if found else ''}. Say which "
                 "are events, as in 'event: status == 1', or write 'event: 1' if all are."
             )
@@ -86,11 +86,12 @@ class LogRank(Method):
         from ctsbayes.methods.survival.cox import two_group_fit
 
         if fraction < 1 and ENTRY not in data.columns:
-            raise self.item.error(f"looks need each subject's time of entry. Add a column '{ENTRY}', or remove them.")
-        rows = data.rows([self.time, self.event, *[self._column(ENTRY)] * (fraction < 1)], self.arms)
+            raise self.error(f"looks need each subject's time of entry. Add a column '{ENTRY}', or remove them.")
+        entries = [self._column(ENTRY)] if fraction < 1 else []
+        rows = data.rows([self.time, self.event, *entries], self.arms)
         time, seen = rows.values[0], np.True_ if rows.seen is None else rows.seen
         if time.min(initial=0.0) < 0:
-            raise self.item.error(f"{quoted(self.time.text)} is negative for some subjects. Correct those times.")
+            raise self.error(f"{quoted(self.time.text)} is negative for some subjects. Correct those times.")
         event, date = as_flags(self.event, rows.values[1]) & seen, data.date
         if fraction < 1:
             time, event, entry = np.broadcast_arrays(time, event, rows.values[2])

@@ -8,25 +8,24 @@ from scipy import special
 
 from ctsbayes.data.trials import Trials
 from ctsbayes.language.expressions.tree import Node
-from ctsbayes.methods.base import ENDPOINT_KEY, TWO_ARMS_KEY, ArmMoments, Method, Outputs, PowerFormula, Scope
+from ctsbayes.methods.base import ENDPOINT_KEY, TWO_ARMS_KEY, ArmMoments, Outputs, PowerFormula, Scope, Testable
 from ctsbayes.methods.endpoints import logarithm
-from ctsbayes.methods.hypothesis import ALPHA_KEY, Hypothesis, read_alpha
-from ctsbayes.methods.two_sample.tests import arm_statistics, t_standard_error, t_statistic_law
+from ctsbayes.methods.hypothesis import ALPHA_KEY, Hypothesis
+from ctsbayes.methods.two_sample.tests import arm_statistics, t_standard_error, t_statistic_distribution
 from ctsbayes.numerics.arrays import Value
-from ctsbayes.study.items import Item
-from ctsbayes.study.options import Options, number
+from ctsbayes.study.options import Options
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 
 
-def read_limits(item: Item, options: Options, ratios: bool) -> tuple[float, float]:
-    ends = [number(end, options.settings) for end in item.items()]
+def read_limits(options: Options, ratios: bool) -> tuple[float, float]:
+    ends = options.numbers("limits")
     if len(ends) != 2 or ends[0] >= ends[1]:
-        raise item.error(
-            f"limits needs a lower and then an upper value, as in {'[0.8, 1.25]' if ratios else '[-2, 2]'}."
-        )
+        example = "[0.8, 1.25]" if ratios else "[-2, 2]"
+        raise options.error(f"limits needs a lower and then an upper value, as in {example}.", "limits")
     if ratios and (ends[0] <= 0 or ends[0] >= 10):
-        raise item.error("these limits are ratios, so write them as [0.8, 1.25], and not as logarithms or percentages.")
+        problem = "these limits are ratios, so write them as [0.8, 1.25], and not as logarithms or percentages."
+        raise options.error(problem, "limits")
     return ends[0], ends[1]
 
 
@@ -60,7 +59,7 @@ def equivalence_power(to_lower: Value, to_upper: Value, critical: Value, df: Val
     return power
 
 
-class Equivalence(Method, PowerFormula):
+class Equivalence(Testable, PowerFormula):
     keys: ClassVar = {
         **ENDPOINT_KEY,
         **TWO_ARMS_KEY,
@@ -72,10 +71,10 @@ class Equivalence(Method, PowerFormula):
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.alpha, self.log = read_alpha(options), options.flag("log", False)
-        self.arms = scope.two_arms(options["arms"])
-        self.endpoint = self.analysed = scope.variable(options["endpoint"])
-        self.stated_limits = self.limits = read_limits(options["limits"], options, self.log)
+        self.log = options.flag("log", False)
+        self.arms = scope.two_arms(options)
+        self.analysed = self.endpoint
+        self.stated_limits = self.limits = read_limits(options, self.log)
         if self.log:
             self.analysed = logarithm(self.endpoint)
             self.limits = np.log(self.stated_limits[0]), np.log(self.stated_limits[1])
@@ -92,7 +91,7 @@ class Equivalence(Method, PowerFormula):
             if self.log
             else f"difference in mean {self.endpoint.text}, {a} minus {b},"
         )
-        level = f"{100 * (1 - 2 * self.alpha):g}%"
+        level = f"{100 * (1 - 2 * self.hypothesis.alpha):g}%"
         return (
             f"the {level} interval of the {what} lies within {self.stated_limits[0]:.4g} to {self.stated_limits[1]:.4g}"
         )
@@ -100,13 +99,13 @@ class Equivalence(Method, PowerFormula):
     def analyse(self, data: Trials) -> Outputs:
         a, b = arm_statistics(data.rows([self.analysed], self.arms))
         se, df = t_standard_error(a, b, pooled=True)
-        outputs = two_one_sided(a.mean - b.mean, se, df, self.limits, self.alpha)
+        outputs = two_one_sided(a.mean - b.mean, se, df, self.limits, self.hypothesis.alpha)
         return outputs | {name: np.exp(outputs[name]) for name in ("estimate", "lower", "upper") if self.log}
 
     def power(self, arms: Sequence[ArmMoments], unit: Value) -> Value:
         a, b = arms
-        true_se, expected_se, df, assumed_df = t_statistic_law(a, b, pooled=True)
-        critical = -special.stdtrit(assumed_df, self.alpha) * expected_se / true_se
+        true_se, expected_se, df, assumed_df = t_statistic_distribution(a, b, pooled=True)
+        critical = -special.stdtrit(assumed_df, self.hypothesis.alpha) * expected_se / true_se
         difference = a.mean - b.mean
         to_lower, to_upper = difference - self.limits[0] * unit, self.limits[1] * unit - difference
         return equivalence_power(to_lower / true_se, to_upper / true_se, critical, df)

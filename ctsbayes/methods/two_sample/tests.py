@@ -9,9 +9,18 @@ from scipy import special
 
 from ctsbayes.data.trials import Rows, Trials
 from ctsbayes.errors import quoted
-from ctsbayes.language.expressions.tree import Node
-from ctsbayes.methods.base import ENDPOINT_KEY, ROUNDING, TWO_ARMS_KEY, ArmMoments, Method, Outputs, PowerFormula, Scope
-from ctsbayes.methods.hypothesis import TEST_KEYS, Hypothesis
+from ctsbayes.methods.base import (
+    ENDPOINT_KEY,
+    ROUNDING,
+    TWO_ARMS_KEY,
+    ArmMoments,
+    ComparesMeans,
+    Outputs,
+    PowerFormula,
+    Scope,
+    Testable,
+)
+from ctsbayes.methods.hypothesis import TEST_KEYS
 from ctsbayes.numerics.arrays import Value
 from ctsbayes.study.options import Options
 
@@ -53,21 +62,15 @@ def _without_rounding(a: ArmMoments, b: ArmMoments) -> list[ArmMoments]:
     ]
 
 
-class TwoArmTest(Method, PowerFormula):
+class TwoArmTest(Testable, ComparesMeans, PowerFormula):
     keys: ClassVar = {**ENDPOINT_KEY, **TWO_ARMS_KEY, **TEST_KEYS}
     title: str
-    statistic = "mean"
+    pooled = True  # False if it was asked not to assume equal variances.
     takes_looks = True
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
-        self.hypothesis = Hypothesis.read(options)
-        self.endpoint = scope.variable(options["endpoint"])
-        self.arms = scope.two_arms(options["arms"])
-
-    @property
-    def measure(self) -> Node:
-        return self.endpoint.tree
+        self.read_two_arms(options, scope)
 
     @property
     def claim(self) -> str:
@@ -118,7 +121,7 @@ def t_standard_error(a: ArmMoments, b: ArmMoments, pooled: bool) -> tuple[Value,
     return np.sqrt(squares / df * (1 / a.n + 1 / b.n)), df
 
 
-def t_statistic_law(a: ArmMoments, b: ArmMoments, pooled: bool) -> tuple[Value, Value, Value, Value]:
+def t_statistic_distribution(a: ArmMoments, b: ArmMoments, pooled: bool) -> tuple[Value, Value, Value, Value]:
     """For normal data: the true SE of the difference, the SE that the test expects to estimate, the degrees of
     freedom of that estimate, and those that the test assumes. Pooling unequal variances makes each pair differ."""
     first, second = a.variance + _TINY, b.variance + _TINY
@@ -156,7 +159,7 @@ class TTest(TwoArmTest):
 
     def power(self, arms: Sequence[ArmMoments], unit: Value) -> Value:
         a, b = arms
-        true_se, expected_se, df, assumed_df = t_statistic_law(a, b, self.pooled)
+        true_se, expected_se, df, assumed_df = t_statistic_distribution(a, b, self.pooled)
         critical = -special.stdtrit(assumed_df, self.hypothesis.tail) * expected_se / true_se
         distance = (a.mean - b.mean - self.hypothesis.margin * unit) / true_se
         return sum(noncentral_t_above(critical, df, sign * distance) for sign in self.hypothesis.signs)
@@ -188,8 +191,9 @@ class Proportions(TwoArmTest):
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
         if abs(margin := self.hypothesis.margin) >= 1:
-            raise options["margin"].error(
-                f"a margin between proportions lies between -1 and 1. For {margin:g}%, write {margin / 100:g}."
+            raise options.error(
+                f"a margin between proportions lies between -1 and 1. For {margin:g}%, write {margin / 100:g}.",
+                "margin",
             )
 
     def analyse(self, data: Trials) -> Outputs:
@@ -206,7 +210,7 @@ class Proportions(TwoArmTest):
         return self.hypothesis.wald(estimate, se) | self.hypothesis.decide(score) | {"failed": np.isnan(score)}
 
     def _not_binary(self) -> Exception:
-        return self.item.error(
+        return self.error(
             f"proportions needs an endpoint that is 0 or 1, and {quoted(self.endpoint.text)} is not. "
             "Draw it from bernoulli(p), define it by a comparison, or use t_test."
         )

@@ -94,6 +94,6 @@ def approximate(plan: Plan, analyses: Sequence[Analysis], values: Values, finder
             power = formula.power(arms, np.exp(np.minimum(-moments[0].shift, 340.0)))
         if has_nan(power):
             problem = f"the power of {quoted(analysis.name)} cannot be computed at some draws. Narrow the priors."
-            raise analysis.method.item.error(problem)
+            raise analysis.method.error(problem)
         powers[analysis.name] = power
     return powers
