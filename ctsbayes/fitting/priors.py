@@ -80,7 +80,8 @@ class Parameters:
             return self._multivariate(prior)
         if isinstance(prior, FromFile):
             return self._approximated(prior)
-        raise StudyError(f"{quoted(prior.formula.text)} cannot be the prior of a fit. State a distribution.", prior.at)
+        problem = f"the prior of {quoted(', '.join(prior.names))}, {prior.formula.text}, cannot be the prior of a fit."
+        raise StudyError(f"{problem} Use a distribution that a study file can state, or a table of draws.", prior.at)
 
     def _univariate(self, prior: hyperpriors.Univariate) -> Value:
         law, name = prior.law_at(self.guesses), prior.names[0]

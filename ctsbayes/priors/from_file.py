@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from scipy import special
 
-from ctsbayes.errors import Location, StudyError, quoted, suggestion
+from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
 from ctsbayes.files import resolve
 from ctsbayes.language.distributions.spec import match_arguments
 from ctsbayes.language.expressions.tree import Formula, Number, Text, Vector
@@ -75,8 +75,8 @@ class FromFile(Prior):
 
     def _from_call(self, folder: Path) -> tuple[Evidence, str, list[str]]:
         given = match_arguments(self.call, self.at, ["path"], ["names", "table"])
-        path, listed, step = given["path"], given.get("names", Vector(tuple(map(Text, self.names)))), given.get("table")
-        members = listed.items if isinstance(listed, Vector) else (listed,)
+        path, names, step = given["path"], given.get("names", Vector(tuple(map(Text, self.names)))), given.get("table")
+        members = names.items if isinstance(names, Vector) else (names,)
         wanted = [member.value for member in members if isinstance(member, Text)]
         if not isinstance(path, Text) or len(wanted) != len(members):
             raise StudyError(f"from_file(...) needs its path and its names in quotes, as in {_USAGE}.", self.at)
@@ -168,8 +168,10 @@ class FromFile(Prior):
     def provenance(self, settings: Values) -> PriorSource:
         files = tuple(zip((path.name for path in self.evidence.files), self.checksums, strict=False))
         taken = ", ".join(f"{name} is {own}" for name, own in zip(self.names, self.wanted, strict=True) if name != own)
-        notes = (*self.evidence.notes, f"Here, {taken}.") if taken else self.evidence.notes
-        return PriorSource("evidence", self.names, self.evidence.format, files, notes)
+        notes = [*self.evidence.notes, f"Here, {taken}."] if taken else list(self.evidence.notes)
+        if not files and (left := [quoted(name) for name in self.evidence.names if name not in self.wanted]):
+            notes.append(f"Not taken as parameters: {listed(left)}.")
+        return PriorSource("evidence", self.names, self.evidence.format, files, tuple(notes))
 
     def fingerprint(self) -> bytes:
         return self.evidence.fingerprint

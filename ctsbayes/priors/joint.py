@@ -19,6 +19,7 @@ from ctsbayes.priors.base import Prior
 from ctsbayes.priors.elicited import Elicited
 from ctsbayes.priors.evidence import Evidence
 from ctsbayes.priors.from_file import FromFile
+from ctsbayes.priors.from_scipy import FromScipy, ScipyDistribution
 from ctsbayes.study.scenario import PriorLine, Scenario
 
 KINDS: dict[str, Callable[[tuple[str, ...], Formula], Prior]] = {
@@ -81,10 +82,11 @@ def _check_not_split(lines: Sequence[Prior]) -> None:
     for prior in (line for line in lines if isinstance(line, FromFile)):
         earlier = first.setdefault(prior.checksums or prior.evidence, prior)
         if earlier is not prior and (earlier.step == prior.step or earlier.evidence.notes == prior.evidence.notes):
+            source = "from_file(...)" if prior.checksums else "posterior"
             raise StudyError(
                 f"{quoted(prior.source)} is also read for {quoted(', '.join(earlier.names))} ({earlier.at}). "
                 "Two lines are drawn independently, which loses the fit's correlations. Put the names on one line: "
-                f"'{', '.join([*earlier.names, *prior.names])[:80]}: from_file(...)'.",
+                f"'{', '.join([*earlier.names, *prior.names])[:80]}: {source}'.",
                 prior.at,
             )
 
@@ -93,6 +95,8 @@ def _read_line(line: PriorLine, folder: Path) -> Prior:
     names, formula = line.names, line.value
     if isinstance(formula, Evidence):
         return FromFile(names, Formula(Number(0.0), formula.format, line.at), folder, formula)
+    if isinstance(formula, ScipyDistribution):
+        return FromScipy(names, formula, line.at)
     if not isinstance(formula, Formula):
         problem = f"{quoted(', '.join(names))} must be a number or an expression, but it is a Python object."
         raise StudyError(problem, line.at)

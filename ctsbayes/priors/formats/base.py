@@ -19,6 +19,8 @@ from ctsbayes.priors.evidence import Evidence
 # A matrix and the standard errors from the same run agree far better than this.
 SE_TOLERANCE = 0.005
 
+Refusal = Callable[[str], StudyError]  # Makes an error of what is wrong with the evidence, such as "has no draws".
+
 PADDING = ' ,;\t"'  # All that a spreadsheet writes for empty cells.
 
 _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"HEADER RECORD*******")

@@ -1,6 +1,8 @@
 """The posterior group of a netCDF file, as every version of ArviZ writes it."""
 
+from collections.abc import Mapping
 from itertools import product
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from ctsbayes.data.hdf5 import count_values
 from ctsbayes.limits import EVIDENCE_PARAMETERS, EVIDENCE_VALUES
 from ctsbayes.priors.evidence import Evidence
-from ctsbayes.priors.formats.base import Format, Reading, Source, medians
+from ctsbayes.priors.formats.base import Format, Reading, Refusal, Source, medians
 from ctsbayes.priors.formats.chains import divergences
 
 if TYPE_CHECKING:
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 WARNINGS_ATTRIBUTE = "ctsbayes_warnings"
 _HDF5, _CLASSIC = b"\x89HDF", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _GROUPS = ("posterior", "sample_stats")
+_NAME = "ArviZ posterior draws"
 _SAVE = "Save a sampled fit with its to_netcdf method."
 
 
@@ -44,24 +47,24 @@ def _label(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _read(source: Source) -> Reading:
-    groups = _groups(source) if source.raw.startswith(_HDF5) else {}
-    if "posterior" not in groups:
-        raise source.refusal(f"has no posterior group, so it holds no posterior draws. {_SAVE}")
+def _by_draw(variable: "xr.DataArray") -> bool:
+    return {"chain", "draw"} <= set(variable.dims) and variable.dtype.kind in "fiub" and variable.size > 0
+
+
+def read_posterior(groups: "Mapping[str, xr.Dataset]", refusal: Refusal, files: tuple[Path, ...] = ()) -> Reading:
     posterior = groups["posterior"]
     names: list[str] = []
     blocks = []
     for name, variable in posterior.data_vars.items():
-        if {"chain", "draw"} <= set(variable.dims) and variable.dtype.kind in "fiub" and variable.size:
+        if _by_draw(variable):
             ordered = variable.transpose("chain", "draw", ...)
-            source.check_size(len(names) + ordered[0, 0].size, EVIDENCE_PARAMETERS, "parameters")
             labels = product(*(map(_label, ordered[dimension].values) for dimension in ordered.dims[2:]))
             names += [f"{name}[{','.join(label)}]" if label else str(name) for label in labels]
             blocks.append(ordered.values.astype(float).reshape(*ordered.shape[:2], -1))
     if not blocks:
-        raise source.refusal(f"has no numbers by chain and draw in its posterior group. {_SAVE}")
+        raise refusal(f"has no numbers by chain and draw in its posterior group. {_SAVE}")
     if len(set(names)) < len(names):
-        raise source.refusal("gives two elements of a variable the same label. Make its coordinates unique.")
+        raise refusal("gives two elements of a variable the same label. Make its coordinates unique.")
     chains = np.concatenate(blocks, axis=2)
     draws = chains.reshape(-1, len(names))
     warnings = tuple(filter(None, map(str.strip, _label(posterior.attrs.get(WARNINGS_ATTRIBUTE, "")).split("\n"))))
@@ -69,16 +72,19 @@ def _read(source: Source) -> Reading:
     if flags is not None and not any("diverge" in warning for warning in warnings):
         warnings += divergences(int(np.count_nonzero(flags.values)), flags.size)
     note = f"{len(draws)} draws were read from the posterior group, {chains.shape[1]} to a chain."
-    evidence = Evidence(
-        "ArviZ posterior draws",
-        tuple(names),
-        medians(draws),
-        draws,
-        files=(source.path,),
-        notes=(note,),
-        warnings=warnings,
-    )
+    evidence = Evidence(_NAME, tuple(names), medians(draws), draws, files=files, notes=(note,), warnings=warnings)
     return Reading(evidence, list(chains))
+
+
+def _read(source: Source) -> Reading:
+    groups = _groups(source) if source.raw.startswith(_HDF5) else {}
+    if "posterior" not in groups:
+        raise source.refusal(f"has no posterior group, so it holds no posterior draws. {_SAVE}")
+    count = 0
+    for variable in filter(_by_draw, groups["posterior"].data_vars.values()):
+        count += variable.isel(chain=0, draw=0).size
+        source.check_size(count, EVIDENCE_PARAMETERS, "parameters")
+    return read_posterior(groups, source.refusal, (source.path,))
 
 
 FORMAT = Format("an ArviZ posterior", lambda source: source.raw.startswith((_HDF5, *_CLASSIC)), _read)
