@@ -12,6 +12,7 @@ from ctsbayes.api.result import Result
 from ctsbayes.data.tables.table import Data, read_table
 from ctsbayes.errors import Interrupted, StudyError, quoted
 from ctsbayes.execution.workers import Progress, Workers
+from ctsbayes.questions.registry import QUESTION_KEYS
 from ctsbayes.report.check_text import understood
 from ctsbayes.runner.check import check_study
 from ctsbayes.runner.run import run_study
@@ -54,7 +55,7 @@ class Study:
     _spec: Spec
 
     def __init__(self, **sections: Any) -> None:
-        self._hold(Spec(from_python({}, "the study"), Path.cwd()).with_sections(_sections(sections)))
+        self._hold(Spec(from_python({}, "the study"), Path.cwd(), QUESTION_KEYS).with_sections(_sections(sections)))
 
     def _hold(self, spec: Spec) -> None:
         spec.points  # noqa: B018 - Reading the grid checks every section's form at once.
@@ -181,5 +182,5 @@ class Study:
 
 def load(path: str | os.PathLike[str]) -> Study:
     """Read a study file. Paths inside it are relative to its folder."""
-    spec = Spec.load(Path(path))
+    spec = Spec.load(Path(path), QUESTION_KEYS)
     return Study._of(spec)

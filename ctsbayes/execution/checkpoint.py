@@ -13,8 +13,9 @@ import time
 import uuid
 import zipfile
 from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -35,7 +36,19 @@ _UNREADABLE = (
 _log = logging.getLogger("ctsbayes")
 
 
+_STORABLE: dict[str, type] = {}
+Kind = TypeVar("Kind", bound=type)
+
+
+def storable(kind: Kind) -> Kind:
+    """Let a checkpoint hold this dataclass, besides dicts, lists, tuples, text, numbers and arrays."""
+    _STORABLE[kind.__name__] = kind
+    return kind
+
+
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    if type(value) in _STORABLE.values():
+        return {type(value).__name__: [_encode(getattr(value, field.name), arrays) for field in fields(value)]}
     if isinstance(value, np.ndarray):
         arrays[name := f"a{len(arrays)}"] = value.copy()
         return {"array": name}
@@ -52,7 +65,10 @@ def _decode(code: Any, arrays: Any) -> Any:
     ((kind, content),) = code.items()
     if kind == "array":
         return arrays[content]
-    return {"dict": dict, "list": list, "tuple": tuple}[kind](_decode(member, arrays) for member in content)
+    members = [_decode(member, arrays) for member in content]
+    return (
+        _STORABLE[kind](*members) if kind in _STORABLE else {"dict": dict, "list": list, "tuple": tuple}[kind](members)
+    )
 
 
 class Checkpoint:
@@ -61,8 +77,8 @@ class Checkpoint:
     def __init__(self, folder: Path, key: str) -> None:
         self.path = folder / FOLDER / f"{FORMAT_VERSION}-{key}"
         self._made = [path for path in (self.path.parent, *self.path.parent.parents) if not path.exists()]
-        self._stored: dict[int, tuple[int, Path, Any]] = {}  # By fold: the tasks done, the file, and the state's code.
-        self._codes: dict[int, tuple[int, Any]] = {}  # Of finished folds that are not yet on disk.
+        self._stored: dict[str, tuple[int, Path, Any]] = {}  # By key: the chunks done, the file, and the state's code.
+        self._codes: dict[str, tuple[int, Any]] = {}  # Of finished work that is not yet on disk.
         self._arrays: dict[str, Any] = {}
         self._began = time.monotonic()
         self._due, self._failed = self._began + SECONDS_BETWEEN, False
@@ -76,31 +92,31 @@ class Checkpoint:
 
     def _index(self, file: Path) -> None:
         with suppress(*_UNREADABLE), np.load(file) as archive:
-            for number, (done, code) in json.loads(archive["index"].tobytes()).items():
-                if done > self._stored.get(int(number), (0,))[0]:
-                    self._stored[int(number)] = done, file, code
+            for key, (done, code) in json.loads(archive["index"].tobytes()).items():
+                if done > self._stored.get(key, (0,))[0]:
+                    self._stored[key] = done, file, code
 
-    def recall(self, number: int) -> tuple[int, Any] | None:
-        """How many of a fold's tasks are done, and its state after them."""
+    def recall(self, key: str) -> tuple[int, Any] | None:
+        """How many chunks of this work are done, and its state after them."""
         with suppress(*_UNREADABLE):
-            done, file, code = self._stored.pop(number)
+            done, file, code = self._stored.pop(key)
             with np.load(file) as archive:
                 return done, _decode(code, archive)
         return None
 
-    def note(self, number: int, done: int, state: Any, finished: bool) -> None:
+    def note(self, key: str, done: int, state: Any, finished: bool) -> None:
         if finished:
-            self._codes[number] = done, _encode(state, self._arrays)
+            self._codes[key] = done, _encode(state, self._arrays)
         if (start := time.monotonic()) >= self._due:
             self._flush()
             if not finished:
                 arrays: dict[str, Any] = {}
-                self._write(f"{number}-{done}.part", {number: (done, _encode(state, arrays))}, arrays)
+                self._write(f"{key}-{done}.part", {key: (done, _encode(state, arrays))}, arrays)
             self._due = time.monotonic() + max(SECONDS_BETWEEN, _SPARED * (time.monotonic() - start))
 
     def _flush(self) -> None:
         """No file is ever rewritten with other contents, so two runs of one study cannot mislead each other."""
-        if self._codes and self._write(f"{min(self._codes)}-{uuid.uuid4().hex}", self._codes, self._arrays):
+        if self._codes and self._write(uuid.uuid4().hex, self._codes, self._arrays):
             self._codes, self._arrays = {}, {}
 
     def finish(self) -> None:
@@ -108,7 +124,7 @@ class Checkpoint:
         if time.monotonic() - self._began > SECONDS_BETWEEN:
             self._flush()
 
-    def _write(self, name: str, codes: dict[int, tuple[int, Any]], arrays: dict[str, Any]) -> bool:
+    def _write(self, name: str, codes: dict[str, tuple[int, Any]], arrays: dict[str, Any]) -> bool:
         buffer, scratch = io.BytesIO(), self.path / f"{uuid.uuid4().hex}.tmp"
         np.savez(buffer, index=np.frombuffer(json.dumps(codes).encode(), np.uint8), **arrays)
         try:

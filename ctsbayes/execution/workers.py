@@ -1,28 +1,31 @@
-"""Running independent tasks on several cores or machines, reporting progress, and resuming."""
+"""Running keyed work on several cores or machines, reporting progress, and resuming."""
 
 import os
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, TypeVar
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import groupby
+from typing import TYPE_CHECKING, TypeVar
 
 from ctsbayes.errors import Interrupted, StudyError
 from ctsbayes.execution.checkpoint import Checkpoint
+from ctsbayes.execution.tasks import Input, Key, Output, Task, digest
 from ctsbayes.numerics.arrays import keep_freed_memory
 
 if TYPE_CHECKING:
     from ctsbayes.execution.remote import Remote
 
-Task = TypeVar("Task")
-Done = TypeVar("Done")
-State = TypeVar("State")
+Total = TypeVar("Total")
 
 # Called with what is being done, and the share of it that is finished.
 Progress = Callable[[str, float], None]
 
 _LONG_RUN, _BUSY = 15.0, 0.96  # Seconds; and the share of the cores' time above which threads are good enough.
 _WORTH_KEEPING = 0.02  # Seconds. Quicker work is done again on resuming.
+_MOST_CHUNKS_ALONE = 128  # In a task that one worker does alone. It is checkpointed only at its end.
 
 
 def available_cores() -> int:
@@ -43,11 +46,27 @@ class _Pace:
             self.tasks, self.start, self.last = 0, now[0], now
         self.wall, self.cpu, self.last = self.wall + now[0] - self.last[0], self.cpu + now[1] - self.last[1], now
         self.tasks += 1
-        ahead = (now[0] - self.start) / self.tasks * tasks_left * (now[0] - self.start > _LONG_RUN / 20)
+        elapsed = now[0] - self.start
+        ahead = elapsed / self.tasks * tasks_left if elapsed > _LONG_RUN / 20 else 0.0
         if self.decided or max(ahead, self.wall / 2) < _LONG_RUN or self.cpu > _BUSY * self.cores * self.wall:
             return False
         self.decided = True
         return True
+
+
+@dataclass(frozen=True)
+class _Alone:
+    """Does a whole task on one thread, and says how many seconds that took."""
+
+    stopped: threading.Event | None = None
+
+    def __call__(self, task: Task[Input, Output]) -> tuple[Output, float]:
+        began = time.monotonic()
+        with Workers(1, stopped=self.stopped) as workers:
+            return task.function(task.input, workers), time.monotonic() - began
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Alone, ()  # Another process is stopped by other means.
 
 
 class Workers:
@@ -57,10 +76,17 @@ class Workers:
     `executor` is a Dask client, a scheduler's address, or a `concurrent.futures` executor.
     """
 
-    def __init__(self, count: int | None = None, progress: Progress | None = None, executor: Any = None) -> None:
+    def __init__(
+        self,
+        count: int | None = None,
+        progress: Progress | None = None,
+        executor: object = None,
+        stopped: threading.Event | None = None,
+    ) -> None:
         self.count = count or available_cores()
         self.checkpoint: Checkpoint | None = None
-        self._progress, self._folds = progress, 0
+        self._progress, self._stopped, self._stopping = progress, stopped, threading.Event()
+        self._within: Key = ()  # The key of the task whose chunks are being shared out.
         keep_freed_memory()
         self._own_pool = self._pool = ThreadPoolExecutor(self.count)
         self._remote: Remote | None = None
@@ -80,6 +106,7 @@ class Workers:
     def __exit__(self, kind: object, error: object, trace: object) -> None:
         if self.checkpoint is not None:
             (self.checkpoint.discard if isinstance(error, StudyError) else self.checkpoint.finish)()
+        self._stopping.set()
         self._own_pool.shutdown(cancel_futures=True)
         self._close_remote()
 
@@ -92,14 +119,37 @@ class Workers:
         """For a function passed from Python, which may rely on state that a fresh process would lack."""
         self._pace.decided = True
 
-    def each(self, stage: str, steps: Sequence[Task]) -> Iterator[Task]:
-        """The steps of a stage, in turn, moving the progress bar."""
-        self._stage, self._share = stage, 1 / max(len(steps), 1)
-        for index, step in enumerate(steps):
-            self._finished, self._used = index * self._share, 0.0
-            self._report(0.0)
-            yield step
-        self._report(1.0)
+    def complete(self, stage: str, tasks: Sequence[Task[Input, Output]]) -> list[Output]:
+        """The results of a stage's tasks. Many small ones go whole to the workers, as one stream, and a large one
+        is spread over them in chunks. A checkpoint finds each result, and each running total, by its key."""
+        self._stage, self._share, self._finished, self._used = stage, 1 / max(len(tasks), 1), 0.0, 0.0
+        self._report(0.0)
+        keys = [digest(task.key) for task in tasks]
+        found: dict[int, Output] = {}
+        for index, key in enumerate(keys):
+            if self.checkpoint is not None and (kept := self.checkpoint.recall(key)):
+                found[index] = kept[1]
+        left = [index for index in range(len(tasks)) if index not in found]
+        slots = self.count if self._remote is None else self._remote.slots()
+        most = _MOST_CHUNKS_ALONE if len(left) >= 2 * slots else min(len(left), _MOST_CHUNKS_ALONE)
+        parallel = len(left) > 1 and (slots > 1 or self._remote is not None)
+        for whole, group in groupby(left, lambda index: parallel and tasks[index].size <= most):
+            indices = list(group)
+            chosen = [tasks[index] for index in indices]
+            results = (
+                self._run(_Alone(self._stopping), chosen, range(len(chosen))) if whole else map(self._spread, chosen)
+            )
+            for index, (result, seconds) in zip(indices, results, strict=True):
+                found[index] = result
+                if self.checkpoint is not None and seconds > _WORTH_KEEPING:
+                    self.checkpoint.note(keys[index], 1, result, finished=True)
+                self._finished, self._used = len(found) * self._share, 0.0
+                self._report(0.0)
+        return [found[index] for index in range(len(tasks))]
+
+    def _spread(self, task: Task[Input, Output]) -> tuple[Output, float]:
+        began, self._within = time.monotonic(), task.key
+        return task.function(task.input, self), time.monotonic() - began
 
     def _report(self, within: float) -> None:
         self._used = max(self._used, within)
@@ -108,32 +158,34 @@ class Workers:
 
     def fold(
         self,
-        function: Callable[[Task], Done],
-        tasks: Sequence[Task],
-        state: State,
-        merge: Callable[[State, int, Done], None],
-    ) -> State:
-        """Merge each task's result into `state`, in order. Only a few ever wait, so memory does not grow with the job.
+        key: Key,
+        function: Callable[[Input], Output],
+        chunks: Sequence[Input],
+        total: Total,
+        merge: Callable[[Total, int, Output], None],
+    ) -> Total:
+        """Merge each chunk's result into `total`, in order. Only a few ever wait, so memory does not grow with the job.
 
-        A run makes the same folds in the same order every time, so a fold's number finds its state in a checkpoint.
-        A state is made of dicts, lists, tuples, text, numbers and arrays.
+        `key` tells this work from any other of the same task.
         """
-        number, self._folds, first, began = self._folds, self._folds + 1, 0, time.monotonic()
+        name, first, began = "", 0, time.monotonic()
         if self.checkpoint is not None:
-            first, state = self.checkpoint.recall(number) or (0, state)
-        for index, result in enumerate(self._run(function, tasks, range(first, len(tasks))), first):
-            merge(state, index, result)
+            first, total = self.checkpoint.recall(name := digest((self._within, key))) or (0, total)
+        for index, result in enumerate(self._run(function, chunks, range(first, len(chunks))), first):
+            if self._stopped is not None and self._stopped.is_set():
+                raise CancelledError
+            merge(total, index, result)
             if self.checkpoint is not None and (first or time.monotonic() - began > _WORTH_KEEPING):
-                self.checkpoint.note(number, index + 1, state, finished=index + 1 == len(tasks))
-            if len(tasks) > 1:
-                self._report((index + 1) / len(tasks))
-        return state
+                self.checkpoint.note(name, index + 1, total, finished=index + 1 == len(chunks))
+            if len(chunks) > 1:
+                self._report((index + 1) / len(chunks))
+        return total
 
-    def map(self, function: Callable[[Task], Done], tasks: Sequence[Task]) -> list[Done]:
-        results: list[Done] = []
-        return self.fold(function, tasks, results, lambda so_far, _, result: so_far.append(result))
+    def map(self, key: Key, function: Callable[[Input], Output], chunks: Sequence[Input]) -> list[Output]:
+        results: list[Output] = []
+        return self.fold(key, function, chunks, results, lambda so_far, _, result: so_far.append(result))
 
-    def _run(self, function: Callable[[Task], Done], tasks: Sequence[Task], indices: range) -> Iterator[Done]:
+    def _run(self, function: Callable[[Input], Output], tasks: Sequence[Input], indices: range) -> Iterator[Output]:
         done = 0
         while left := indices[done:]:
             try:
@@ -145,16 +197,18 @@ class Workers:
                     raise
                 self._close_remote()  # Our own processes failed, so threads take over.
 
-    def _source(self, tasks: int) -> Callable[[Callable[[Task], Done], Sequence[Task], range], Iterator[Done]]:
+    def _source(self, tasks: int) -> Callable[[Callable[[Input], Output], Sequence[Input], range], Iterator[Output]]:
         if self._remote is not None and tasks > 1:
             return self._remote.run
         if self.count > 1 and tasks > 1:
             return self._in_threads
         return lambda function, tasks, indices: (function(tasks[index]) for index in indices)
 
-    def _in_threads(self, function: Callable[[Task], Done], tasks: Sequence[Task], indices: range) -> Iterator[Done]:
+    def _in_threads(
+        self, function: Callable[[Input], Output], tasks: Sequence[Input], indices: range
+    ) -> Iterator[Output]:
         """It stops early if processes take over. The first results are not timed, since they wait for the compiler."""
-        waiting: deque[Future[Done]] = deque()
+        waiting: deque[Future[Output]] = deque()
         for sent, index in enumerate(indices):
             waiting.append(self._pool.submit(function, tasks[index]))
             if len(waiting) > 2 * self.count:

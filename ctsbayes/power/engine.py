@@ -9,7 +9,7 @@ from ctsbayes.numerics.arrays import Floats, Values
 from ctsbayes.power.approximation.run import EACH_DRAW, ONE_TRUTH, approximate, moment_finder
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.result import Powers, some_draws
-from ctsbayes.power.simulation.run import Job, simulate
+from ctsbayes.power.simulation.run import Job, plan_key, simulate, trials_per_chunk
 
 _CHUNK = 4096
 
@@ -34,11 +34,17 @@ def approximated_power(plan: Plan, draws: Values, count: int, workers: Workers) 
         (some_draws(draws, slice(start, start + _CHUNK)), min(_CHUNK, count - start), start == 0)
         for start in range(0, count, _CHUNK)
     ]
-    chunks = workers.map(partial(_approximate_chunk, plan), tasks)
+    chunks = workers.map(("approximate", plan_key(plan), draws, count), partial(_approximate_chunk, plan), tasks)
     return {
         name: Powers(np.concatenate([chunk[name][0] for chunk in chunks]), integration_error=error)
         for name, (_, error) in chunks[0].items()
     }
+
+
+def chunks_of(plan: Plan) -> float:
+    """Roughly how many chunks of work the power at a plan's own draws takes."""
+    trials = plan.n_draws * plan.replicates + plan.budget.trials_at_estimates if plan.simulated else 0
+    return (plan.n_draws / _CHUNK if plan.approximated else 0) + (trials and trials / trials_per_chunk(plan.trial))
 
 
 def power_at(

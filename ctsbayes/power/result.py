@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+import xarray as xr
 
+from ctsbayes.execution.checkpoint import storable
 from ctsbayes.numerics.arrays import Floats, Value, Values
 
 
+@storable
 @dataclass(frozen=True)
 class Powers:
     """One analysis's power at each draw. If simulated, that is the share of `replicates` trials that succeeded."""
@@ -25,6 +28,20 @@ class Powers:
         if self.replicates < 2:
             return np.full(self.power.size, np.nan if self.replicates else 0.0)
         return self.power * (1 - self.power) / (self.replicates - 1)
+
+
+def power_array(found: Mapping[str, Powers]) -> xr.DataArray:
+    """Over `analysis` and `draw`. The coordinate `replicates` is 0 where power is free of simulation noise."""
+    values = np.array([powers.power for powers in found.values()] or np.empty((0, 1)))
+    replicates = np.array([powers.replicates for powers in found.values()])
+    coords = {"analysis": list(found), "replicates": ("analysis", replicates)}
+    return xr.DataArray(values, coords, ("analysis", "draw"), "power")
+
+
+def by_analysis(power: xr.DataArray) -> dict[str, Powers]:
+    """The plain arrays that statistics are computed on."""
+    rows = zip(power["analysis"].values.tolist(), power.values, power["replicates"].values.tolist(), strict=True)
+    return {name: Powers(values, replicates) for name, values, replicates in rows}
 
 
 def some_draws(draws: Values, rows: slice | Value) -> dict[str, Value]:

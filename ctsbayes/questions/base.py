@@ -1,17 +1,24 @@
 """What every question offers, and what it is given."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import xarray as xr
 
 from ctsbayes.errors import quoted, suggestion
+from ctsbayes.execution.tasks import Key
 from ctsbayes.execution.workers import Workers
-from ctsbayes.numerics.arrays import Values
+from ctsbayes.numerics.arrays import Floats, Values
+from ctsbayes.power.engine import chunks_of
 from ctsbayes.power.plan import Plan
-from ctsbayes.power.result import Powers
+from ctsbayes.power.result import Powers, by_analysis
 from ctsbayes.power.simulation.totals import ArmTotals
 from ctsbayes.results.findings import Findings
 from ctsbayes.results.result import Row
-from ctsbayes.study.items import Item
+from ctsbayes.study.options import Keys, Options
 
 STEADY = 1e-10  # Power with a smaller SD than this does not vary.
 
@@ -21,43 +28,70 @@ class PowerAtPoint:
     """The main answer at one point: the draws, each analysis's power at them, and its summary."""
 
     draws: Values
-    powers: dict[str, Powers]
+    power: xr.DataArray  # Over `analysis` and `draw`.
     rows: dict[str, Row]
     arms: ArmTotals
+    kept: Mapping[str, Mapping[str, Floats]]  # For each analysis, as in `Powers`.
+    samples: Mapping[str, Mapping[str, Floats]]
+
+    @cached_property
+    def powers(self) -> dict[str, Powers]:
+        return {name: replace(own, kept=self.kept[name]) for name, own in by_analysis(self.power).items()}
 
 
 class Question(ABC):
-    """A section of the study at one point. It is checked when it is made, before any work starts."""
+    """Something asked at one point. It is checked when it is made, before any work starts, and may be answered in
+    another process."""
 
-    stage: str
+    stage = "Summaries"  # For the progress bar.
+    keys: ClassVar[Keys] = {}  # Of its section.
     own_seconds = own_bytes = 0.0  # Roughly what it needs besides computing power; the bytes are for each core.
 
-    def __init__(self, plan: Plan, index: int) -> None:
+    def __init__(self, plan: Plan, index: int, options: Options | None = None) -> None:
         self.plan, self.index = plan, index
         self.warnings: list[str] = []
 
+    @classmethod
+    def pose(cls, plans: Sequence[Plan], index: int, options: Options | None) -> Iterable["Question"]:
+        """What is asked at the point `index`. `options` is the question's section there."""
+        return [cls(plans[index], index, options and options.read(cls.keys, plans[index].settings))]
+
     @property
-    @abstractmethod
+    def key(self) -> Key:
+        """What tells this from every other question of the run."""
+        return type(self).__name__, self.index
+
+    @property
     def cost(self) -> float:
         """Roughly how many times the work of the main answer this takes."""
+        return 0.0
+
+    @property
+    def size(self) -> float:
+        """Roughly how many chunks of work this can be cut into."""
+        return self.cost * chunks_of(self.plan)
+
+    def prepare(self, at_points: Sequence[PowerAtPoint]) -> None:  # noqa: B027 - Few questions need it.
+        """Take what is needed from other points."""
 
     @abstractmethod
     def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None: ...
 
-    def need_replicates(self, item: Item) -> None:
+    def need_replicates(self, options: Options, key: str | None = None) -> None:
         if self.plan.simulated and self.plan.uncertain and self.plan.replicates < 2:
-            raise item.error(
-                f"{item.key} must tell true power from simulation noise. Raise compute.replicates to 8 or more."
-            )
+            problem = f"{key or options.name} must tell true power from simulation noise."
+            raise options.error(f"{problem} Raise compute.replicates to 8 or more.", key)
 
-    def record(self, findings: Findings, table: str, row: Row) -> None:
-        findings.add(table, self.plan.point.labels, row)
-
-    def free_setting(self, name: str, item: Item) -> str:
+    def free_setting(self, name: str, options: Options, key: str) -> str:
         """The name, if it is a setting that this question may vary."""
         if name not in self.plan.settings:
             hint = suggestion(name, self.plan.settings, "settings")
-            raise item.error(f"only a setting can be varied, and {quoted(name)} is not one. {hint}")
+            raise options.error(f"only a setting can be varied, and {quoted(name)} is not one. {hint}", key)
         if name in self.plan.point.fixed:
-            raise item.error(f"{quoted(name)} is varied both here and by the sweep. Remove it from one of them.")
+            raise options.error(f"{quoted(name)} is varied both here and by the sweep. Remove it from one.", key)
         return name
+
+
+def is_landmark(index: int, plans: Sequence[Plan]) -> bool:
+    """The first, middle and last points stand for a study that is too large to describe at each."""
+    return index in (0, len(plans) // 2, len(plans) - 1)

@@ -8,6 +8,7 @@ from scipy import special
 
 from ctsbayes.dynamics.time_course import TimeCourse
 from ctsbayes.errors import StudyError
+from ctsbayes.execution.workers import Workers
 from ctsbayes.language.distributions.spec import bind
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Name, names_in
@@ -17,12 +18,15 @@ from ctsbayes.numerics.arrays import Floats, Value, Values
 from ctsbayes.numerics.random_streams import generator
 from ctsbayes.power.plan import Plan
 from ctsbayes.priors.qmc import SCRAMBLES, uniforms
-from ctsbayes.results.findings import Findings
+from ctsbayes.questions.base import PowerAtPoint, Question
+from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row
+from ctsbayes.study.options import Options
 from ctsbayes.trial.arm.arm_model import ArmModel
 from ctsbayes.trial.arm.steps import Step
 from ctsbayes.trial.subjects import Subjects
 
+BANDS = ResultTable("bands", "curve arm time variability uncertainty ...", exported=False)
 _MOST_CURVES, _MOST_ARMS, _MOST_SCENARIOS = 4, 8, 3
 MOST_INTERVALS = 120  # Between doses. Any more could not be told apart on a page.
 _BUDGET = 400_000  # Subjects times grid points, over all arms. It sets the sample sizes, within their bounds.
@@ -201,7 +205,7 @@ def band_rows(plan: Plan, share: float = 1.0) -> Iterator[Row]:
         drawn = arm.curves(some, each, grid) if n_draws else {}
         for name, curves in arm.curves(plan.estimates, subjects, grid).items():
             yield {
-                "curve": name + " without noise" * (name in _noisy(arm.arm_model)),
+                "curve": f"{name} without noise" if name in _noisy(arm.arm_model) else name,
                 "arm": arm.arm_model.arm.label,
                 "time": grid.tolist(),
                 "variability": _band(curves[0]),
@@ -215,18 +219,27 @@ def band_rows(plan: Plan, share: float = 1.0) -> Iterator[Row]:
             }
 
 
-def record_bands(plans: Sequence[Plan], findings: Findings) -> None:
-    """For the first point of each of the first scenarios. The bands are only a picture, so a failure is a warning."""
-    scenarios = [plan.point.scenario for plan in plans]
-    firsts = [scenarios.index(scenario) for scenario in list(dict.fromkeys(scenarios))[:_MOST_SCENARIOS]]
-    for index in firsts:
+class PredictionIntervals(Question):
+    """At the first point of each of the first scenarios. The bands are only a picture, so a failure is a warning."""
+
+    def __init__(self, plan: Plan, index: int, share: float) -> None:
+        super().__init__(plan, index)
+        self.share = share
+
+    @classmethod
+    def pose(cls, plans: Sequence[Plan], index: int, options: Options | None) -> Iterator[Question]:
+        if not index:
+            firsts = sorted({plan.point.scenario: own for own, plan in reversed(list(enumerate(plans)))}.values())
+            yield from (cls(plans[own], own, 1 / len(firsts[:_MOST_SCENARIOS])) for own in firsts[:_MOST_SCENARIOS])
+
+    def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
         try:
             with np.errstate(all="ignore"):
-                rows = list(band_rows(plans[index], 1 / len(firsts)))
+                rows = list(band_rows(self.plan, self.share))
         except Exception as error:
             why = str(error) if isinstance(error, StudyError) else repr(error)
             message = f"The bands over time could not be drawn, which changes no other result: {why}"
-            findings.warn(message, str(plans[index].point))
+            findings.warn(message, str(self.plan.point))
         else:
             for row in rows:
-                findings.detail("bands", index, row)
+                findings.add(BANDS, row)

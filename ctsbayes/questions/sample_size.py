@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,57 +18,59 @@ from ctsbayes.power.result import some_draws
 from ctsbayes.questions.assurance.run import predict_power
 from ctsbayes.questions.assurance.summary import SPREAD_COLUMNS, SUMMARY_NUMBERS, own_columns
 from ctsbayes.questions.base import PowerAtPoint, Question
-from ctsbayes.results.findings import Findings
+from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row
-from ctsbayes.study.items import Item
-from ctsbayes.study.options import Keys, NotWholeError, Options, whole
+from ctsbayes.study.options import Keys, NotWholeError, Options
 from ctsbayes.trial.follow_up import TooManyEventsError
 
-SAMPLE_SIZE_KEYS: Keys = {
-    "vary": "the setting to search over.",
-    "range": "its lowest and highest value, as in [10, 5000].",
-    "target": "a condition on the columns of summary.csv, as in 'assurance >= 0.8'.",
-}
 _GRID = 12
 _UNBOUNDED = 720_720 * 10**6  # As good as infinite, and whole under any usual allocation ratio.
 _FEW_TRIALS, _CEILING_TRIALS, _CEILING_ROWS = 256, 2048, 60_000
 _CURVE = ("assurance", "assurance_se", "power_at_estimates", "power_q05", "power_q95")
+SAMPLE_SIZE = ResultTable(
+    "sample_size", "analysis setting value reached ceiling target lowest highest subjects assurance assurance_se"
+)
+SIZE_CURVE = ResultTable("size_curve", " ".join(["analysis", "value", *_CURVE]), exported=False)
 
 
 class SampleSize(Question):
     stage = "Sample size"
+    keys: ClassVar[Keys] = {
+        "vary": "the setting to search over.",
+        "range": "its lowest and highest value, as in [10, 5000].",
+        "target": "a condition on the columns of summary.csv, as in 'assurance >= 0.8'.",
+    }
 
-    def __init__(self, plan: Plan, index: int, item: Item) -> None:
+    def __init__(self, plan: Plan, index: int, options: Options) -> None:
         super().__init__(plan, index)
-        options = Options(item, SAMPLE_SIZE_KEYS, plan.settings)
-        self.setting = self.free_setting(options["vary"].text(), options["vary"])
-        ends = [whole(end, plan.settings, 0, 10**9) for end in options["range"].items()]
+        self.setting = self.free_setting(options.text("vary"), options, "vary")
+        ends = options.wholes("range", 0, 10**9)
         if len(ends) != 2 or ends[0] >= ends[1]:
-            raise options["range"].error("range needs a lowest and then a highest value, as in [10, 5000].")
+            raise options.error("range needs a lowest and then a highest value, as in [10, 5000].", "range")
         self.low, self.high = ends
         own = [name for analysis in plan.analyses for name in own_columns(analysis) if name not in plan.settings]
         self.columns = list(dict.fromkeys([*SUMMARY_NUMBERS, *own]))
-        self.target = checked(options["target"].formula, [*self.columns, *plan.settings], "columns and settings")
+        self.target = checked(options.formula("target"), [*self.columns, *plan.settings], "columns and settings")
         tree = self.target.tree
         if not isinstance(tree, Call) or tree.function not in ("<", "<=", ">", ">=", "and", "or", "not"):
-            raise options["target"].error(f"target must be {SAMPLE_SIZE_KEYS['target']}")
+            raise options.error(f"target must be {self.keys['target']}", "target")
         if not set(self.target.names) & set(self.columns):
-            raise options["target"].error(f"target names no column. It must be {SAMPLE_SIZE_KEYS['target']}")
+            raise options.error(f"target names no column. It must be {self.keys['target']}", "target")
         for node in walk(tree):
             if isinstance(node, Call) and node.function[0] in "<>":
                 names = {arg.name for arg in node.args if isinstance(arg, Name)}
                 large = [arg.value for arg in node.args if isinstance(arg, Number) and 1 < arg.value <= 100]
                 if large and names & {"assurance", "power_at_estimates", *SPREAD_COLUMNS}:
-                    raise options["target"].error(
-                        f"probabilities are fractions. For {large[0]:g}%, write {large[0] / 100:g}."
+                    raise options.error(
+                        f"probabilities are fractions. For {large[0]:g}%, write {large[0] / 100:g}.", "target"
                     )
-        self.target_item = options["target"]
         self._keep_events_within_subjects()
         first, last = self._allowed(range(self.low, self.high + 1)), self._allowed(range(self.high, self.low - 1, -1))
         if first is None or last is None:
-            raise options["range"].error(
+            raise options.error(
                 "no value in this range gives every arm a whole number of subjects, and enough for "
-                "any count of events. Widen it."
+                "any count of events. Widen it.",
+                "range",
             )
         self.low, self.high = first, last
 
@@ -79,7 +82,7 @@ class SampleSize(Question):
             return search
         factor, trials = self._large
         ceiling = factor * (5 * trials if plan.uncertain else _FEW_TRIALS) / (plan.n_draws * plan.replicates)
-        return search + ceiling * any(analysis.needs_simulation for analysis in plan.simulated)
+        return search + ceiling if any(analysis.needs_simulation for analysis in plan.simulated) else search
 
     def _too_many_events(self, start: int) -> bool:
         """At the first value from this one on that gives whole numbers."""
@@ -95,7 +98,7 @@ class SampleSize(Question):
 
     def _keep_events_within_subjects(self) -> None:
         """Cut off the end of the range at which the trial would wait for more events than it has subjects."""
-        if "events" not in self.plan.point.scenario.design.calendar:
+        if self.plan.point.scenario.design.calendar.events is None:
             return
         values, at_low = range(self.low, self.high + 1), self._too_many_events(self.low)
         if at_low != self._too_many_events(self.high):
@@ -168,7 +171,7 @@ class SampleSize(Question):
         lacking = {name: [c for c in wanted if c not in row] for name, row in at_point.rows.items()}
         for name, missing in ((name, missing) for name, missing in lacking.items() if missing):
             if all(lacking.values()):
-                raise self.target_item.error(f"the analysis '{name}' has no {missing[0]}. Choose another column.")
+                raise StudyError(f"the analysis '{name}' has no {missing[0]}. Choose another column.", self.target.at)
             findings.warn(f"sample_size leaves out the analysis '{name}', which has no {missing[0]}.")
 
         def row_at(value: int, name: str) -> Row:
@@ -189,9 +192,8 @@ class SampleSize(Question):
             value = self._smallest(grid, partial(meets, name))
             there = row_at(self.high if value is None else value, name)
             found = {"value": np.nan if value is None else value, "reached": value is not None}
-            self.record(
-                findings,
-                "sample_size",
+            findings.add(
+                SAMPLE_SIZE,
                 {"analysis": name, "setting": self.setting, **found, "ceiling": ceilings.get(name, np.nan)}
                 | {"target": self.target.text, "lowest": self.low, "highest": self.high}
                 | {"subjects": np.nan if value is None else sum(tried[value][0].sizes.values())}
@@ -199,4 +201,4 @@ class SampleSize(Question):
             )
             for size in sorted(tried if self.plan.simulated else {*grid, value or self.high}):
                 curve = {column: row_at(size, name)[column] for column in _CURVE}
-                findings.detail("size_curve", self.index, {"analysis": name, "value": size, **curve})
+                findings.add(SIZE_CURVE, {"analysis": name, "value": size, **curve})

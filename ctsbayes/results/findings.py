@@ -1,47 +1,72 @@
-"""Rows and warnings, as a run collects them."""
+"""The rows and warnings that questions find, each keyed by the number of its point."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import pandas as pd
 
-from ctsbayes.results.result import Row, axis_column, label_values
-from ctsbayes.study.grid import GridAxis, Label
+from ctsbayes.execution.checkpoint import storable
+from ctsbayes.results.result import Row
 
 
+@dataclass(frozen=True)
+class ResultTable:
+    """`columns` are separated by spaces; `...` admits further ones. A table that is not `exported` has no CSV file."""
+
+    name: str
+    columns: str
+    exported: bool = True
+
+    def check(self, row: Row) -> None:
+        declared = self.columns.split()
+        if "..." not in declared and (unknown := row.keys() - declared):
+            raise KeyError(f"the table {self.name} declares no column {min(unknown)}")
+
+
+@storable
 @dataclass
 class Findings:
-    """Rows and warnings, collected point by point."""
+    point: int = 0  # Of the rows that are added next.
+    rows: list[tuple[str, bool, int, Row]] = field(default_factory=list)  # Table, whether exported, point, row.
+    warnings: list[tuple[str, str]] = field(default_factory=list)
 
-    rows: dict[str, list[tuple[Mapping[str, Label], Row]]] = field(default_factory=dict)
-    details: dict[str, list[Row]] = field(default_factory=dict)
-    warnings: dict[str, list[str]] = field(default_factory=dict)
-
-    def add(self, table: str, labels: Mapping[str, Label], row: Row) -> None:
-        self.rows.setdefault(table, []).append((labels, row))
-
-    def detail(self, name: str, point: int, row: Row) -> None:
-        self.details.setdefault(name, []).append({"point": point, **row})
+    def add(self, table: ResultTable, row: Row) -> None:
+        table.check(row)
+        self.rows.append((table.name, table.exported, self.point, row))
 
     def warn(self, message: str, where: str = "") -> None:
-        """A warning that recurs is given once, with the places where it applies."""
-        self.warnings.setdefault(message, []).extend([where] if where else [])
+        self.warnings.append((message, where))
+
+    def extend(self, others: Iterable["Findings"]) -> None:
+        for other in others:
+            self.rows += other.rows
+            self.warnings += other.warnings
 
     def messages(self) -> list[str]:
+        """A warning that recurs is given once, with the places where it applies."""
+        grouped: dict[str, list[str]] = {}
+        for message, where in self.warnings:
+            grouped.setdefault(message, []).extend([where] if where else [])
         told = []
-        for message, places in self.warnings.items():
+        for message, places in grouped.items():
             more = f"; and {len(places) - 3} more" if len(places) > 3 else ""
             told.append(f"{message} ({'; '.join(places[:3])}{more})" if places else message)
         return told
 
-    def tables(self, axes: Sequence[GridAxis]) -> dict[str, pd.DataFrame]:
-        return {name: _table(rows, axes) for name, rows in self.rows.items()}
+    def _frames(self, exported: bool) -> dict[str, pd.DataFrame]:
+        grouped: dict[str, list[tuple[int, Row]]] = {}
+        for name, _, point, row in (entry for entry in self.rows if entry[1] == exported):
+            grouped.setdefault(name, []).append((point, row))
+        return {
+            name: pd.DataFrame([row for _, row in rows], pd.Index([point for point, _ in rows], name="point"))
+            for name, rows in grouped.items()
+        }
 
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return self._frames(exported=True)
 
-def _table(rows: Sequence[tuple[Mapping[str, Label], Row]], axes: Sequence[GridAxis]) -> pd.DataFrame:
-    body = pd.DataFrame([row for _, row in rows])
-    names = [name for axis in axes for name in axis.names if name in rows[0][0]]
-    front: dict[str, list[Label | int]] = {}
-    for name in names:
-        front[axis_column(name, [*body.columns, *front])] = label_values([labels[name] for labels, _ in rows])
-    return pd.concat([pd.DataFrame(front), body], axis=1) if front else body
+    @property
+    def details(self) -> dict[str, pd.DataFrame]:
+        """The tables that only feed the report."""
+        return self._frames(exported=False)

@@ -11,8 +11,10 @@ from ctsbayes.power.engine import approximated_power
 from ctsbayes.power.plan import Plan, make_plans
 from ctsbayes.power.result import some_draws
 from ctsbayes.power.simulation.run import CHUNK_VALUES, Job, simulate, trials_per_chunk
-from ctsbayes.runner.describe import describe, study_warnings
-from ctsbayes.runner.run import plans_to_run, questions_of
+from ctsbayes.questions.registry import questions_of
+from ctsbayes.runner.describe import describe
+from ctsbayes.runner.run import plans_to_run
+from ctsbayes.runner.warnings import study_warnings
 from ctsbayes.study.spec import Spec
 
 _TRIED_DRAWS = 1024
@@ -48,7 +50,7 @@ def _power_seconds(plan: Plan) -> float:
 
 def _summary_seconds(plan: Plan) -> float:
     """What one core then does with each point's power."""
-    fits = 0.1 * len(plan.simulated) * bool(plan.uncertain)
+    fits = 0.1 * len(plan.simulated) if plan.uncertain else 0.0
     return 0.01 + fits + 3e-7 * plan.n_draws * (len(plan.analyses) + len(plan.uncertain))
 
 
@@ -59,13 +61,13 @@ def _growth(plan: Plan) -> float:
     if not plan.simulated:
         return max(1.0, 2 * (0.3 / plan.compute.precision) ** (4 / 3) / plan.n_draws) if plan.uncertain else 1.0
     wanted = _TYPICAL_VARIANCE / plan.compute.precision**2 / (plan.n_draws * plan.replicates)
-    return 1.0 + 2 * wanted * (wanted > 1)
+    return 1.0 + 2 * wanted if wanted > 1 else 1.0
 
 
 def _bytes(plans: Sequence[Plan], cores: int) -> float:
     stored = sum(p.n_draws * (len(p.analyses) + p.replicates * sum(len(a.keep) for a in p.simulated)) for p in plans)
     stored += max(plan.n_draws * (3 + len(plan.uncertain)) for plan in plans)
-    rows = max(max(plan.trial.values_per_trial, CHUNK_VALUES) * bool(plan.simulated) for plan in plans)
+    rows = max(max(plan.trial.values_per_trial, CHUNK_VALUES) if plan.simulated else 0 for plan in plans)
     return _START_BYTES + _BYTES_PER_STORED * stored + _BYTES_PER_ROW * rows * cores
 
 
@@ -83,5 +85,8 @@ def check_study(spec: Spec, workers: Workers) -> dict[str, Any]:
     seconds = _START_SECONDS + each.sum() + sum(map(_summary_seconds, plans))
     seconds += sum(q.cost * each[q.index] + q.own_seconds for q in questions)
     memory = _bytes(plans, cores) + max((question.own_bytes * cores for question in questions), default=0)
-    told = [*study_warnings(spec, plans), *(message for question in questions for message in question.warnings)]
-    return describe(spec, plans) | {"seconds": float(seconds), "bytes": memory, "warnings": list(dict.fromkeys(told))}
+    return describe(spec, plans) | {
+        "seconds": float(seconds),
+        "bytes": memory,
+        "warnings": study_warnings(spec, plans, questions),
+    }

@@ -12,17 +12,10 @@ from uuid import uuid4
 
 from ctsbayes.methods.custom import Custom
 from ctsbayes.power.plan import Plan
-from ctsbayes.priors.from_file import FromFile
 from ctsbayes.runner.describe import describe
-from ctsbayes.study.items import Item
 from ctsbayes.study.spec import Spec
 from ctsbayes.trial.arm.steps import ResampledCovariates
 from ctsbayes.version import build
-
-
-def holds_function(item: Item) -> bool:
-    members = item.value.values() if isinstance(item.value, dict) else item.value
-    return any(map(holds_function, members)) if isinstance(item.value, dict | tuple) else callable(item.value)
 
 
 def _own_code(function: Callable[..., Any], arguments: object = None) -> Iterator[bytes]:
@@ -39,10 +32,7 @@ def _own_code(function: Callable[..., Any], arguments: object = None) -> Iterato
 
 def _inputs(plan: Plan) -> Iterator[bytes]:
     """What the study's text only names."""
-    for prior in plan.priors.lines:
-        if isinstance(prior, FromFile):
-            evidence = prior.evidence
-            yield from (a.tobytes() for a in (evidence.estimates, evidence.draws, evidence.covariance) if a is not None)
+    yield from (prior.fingerprint() for prior in plan.priors.lines)
     for arm_model in plan.arm_models.values():
         yield from (step.table.tobytes() for step in arm_model.statements if isinstance(step, ResampledCovariates))
     if (simulator := plan.point.scenario.model.simulator) is not None:

@@ -13,15 +13,17 @@ from ctsbayes.errors import StudyError, listed, quoted, suggestion
 from ctsbayes.language.model.order import in_order
 from ctsbayes.language.model.time_statements import TIME
 from ctsbayes.methods.base import Scope
-from ctsbayes.power.analysis import Analysis, analyse_all, read_analyses, spanning_trials
+from ctsbayes.power.analysis import Analysis, analyse_all, build_analyses, spanning_trials
 from ctsbayes.power.plan import make_plans
 from ctsbayes.power.result import some_draws
 from ctsbayes.power.simulation.run import Job, noise_of, trials_per_chunk
-from ctsbayes.results.findings import Findings
+from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row, axis_column
+from ctsbayes.runner.assemble import labelled
 from ctsbayes.study.grid import Point
 from ctsbayes.study.spec import Spec
 
+ANALYSIS = ResultTable("analysis", "analysis ...")
 _ROLES = ("subject", "arm", "time", "period", "sequence", "trial")
 
 
@@ -29,7 +31,7 @@ def simulate_trials(spec: Spec, trials: int) -> pd.DataFrame:
     """The first trials of a run at each point. Each has its own draw of the parameters, which is shown too."""
     plans, frames = make_plans(spec.points), []
     if not all(plan.arm_models for plan in plans):
-        raise spec.section("design").error("there is no trial to simulate. Add 'design', with its 'arms'.")
+        raise spec.error("design", "there is no trial to simulate. Add 'design', with its 'arms'.")
     if (rows := trials * sum(plan.trial.values_per_trial for plan in plans)) > limits.TABLE_ROWS:
         raise StudyError(f"these trials have {rows:,} rows, and the limit is {limits.TABLE_ROWS:,}. Simulate fewer.")
     for plan in plans:
@@ -48,7 +50,7 @@ def simulate_trials(spec: Spec, trials: int) -> pd.DataFrame:
                 )
     table = pd.concat(frames, ignore_index=True)
     absent = {name: None for plan in plans for name in plan.trial.variables if name not in (*plan.trial.sampled, TIME)}
-    table.attrs["notes"] = [f"The design has no 'times', so the table lacks {listed(absent)}."] * bool(absent)
+    table.attrs["notes"] = [f"The design has no 'times', so the table lacks {listed(absent)}."] if absent else []
     return table
 
 
@@ -63,25 +65,27 @@ def _columns_for(analysis: Analysis, real: RealData, variables: Mapping[str, str
 
 
 def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
-    section, settings = point.scenario.sections["analyses"], point.settings
-    if not section.entries():
-        raise section.error("there is nothing to apply to the data. Add 'analyses', with a method and an endpoint.")
-    stated = [*section.words(), *(item.value for a in section.entries().values() for item in a.entries().values())]
-    variables = real.variables(word for word in stated if isinstance(word, str) and word not in settings)
-    analyses = read_analyses(section, settings, Scope(real.arms, variables, settings, real=True), None)
+    specs, settings = point.scenario.analyses, point.settings
+    if not specs:
+        problem = "there is nothing to apply to the data. Add 'analyses', with a method and an endpoint."
+        raise StudyError(problem, point.scenario.places["analyses"])
+    stated = [word for spec in specs for word in spec.options.mentions()]
+    stated += [spec.options.written(key) for spec in specs for key in spec.options if spec.options.is_text(key)]
+    variables = real.variables(word for word in stated if word not in settings)
+    analyses = build_analyses(specs, settings, Scope(real.arms, variables, settings, real=True), None)
     if several := spanning_trials(analyses):
         real.note(f"Left out, because a programme spans several trials: {listed(map(quoted, sorted(several)))}.")
         analyses = [analysis for analysis in analyses if analysis.name not in several]
     names = dict.fromkeys(name for a in analyses for name in _columns_for(a, real, variables))
     data = real.trials(names, settings, {name: event for a in analyses for name, event in a.method.flags.items()})
-    if any("looks" in analysis.options and not analysis.method.event_time for analysis in analyses):
+    if any(analysis.looks and not analysis.method.event_time for analysis in analyses):
         real.note("For the interim looks, subjects were taken to have been recruited in the order of the rows.")
     outputs = analyse_all(in_order(analyses), data)
     for analysis in analyses:
         own = dict(outputs[analysis.name])
         if own["failed"].all():
             problem = f"the analysis {quoted(analysis.name)} failed on these data."
-            raise analysis.method.item.error(f"{problem} Possible causes: {analysis.method.failure}.")
+            raise analysis.method.error(f"{problem} Possible causes: {analysis.method.failure}.")
         if analysis.success and not set(analysis.success.names) & set(point.scenario.parameter_names):
             own["success"] = analysis.succeeded(outputs, settings)
         elif analysis.success:
@@ -96,12 +100,13 @@ def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
 def analyse_data(spec: Spec, table: Table, columns: Mapping[str, str]) -> tuple[pd.DataFrame, list[str]]:
     """Each analysis's outputs, and what was assumed in reading the data."""
     real, findings = RealData(table, columns), Findings()
-    for point in spec.points:
+    for index, point in enumerate(spec.points):
+        findings.point = index
         with point.named_in_errors():
             for row in _analyse_point(point, real):
-                findings.add("analysis", point.labels, row)
-    named = {word for point in spec.points for word in point.scenario.sections["analyses"].words()}
+                findings.add(ANALYSIS, row)
+    named = {word for point in spec.points for own in point.scenario.analyses for word in own.options.mentions()}
     for role in columns:
         if role not in (roles := [*_ROLES, *named]):
             raise StudyError(f"the columns option names {quoted(role)}, which nothing uses. {suggestion(role, roles)}")
-    return findings.tables(spec.axes)["analysis"], list(dict.fromkeys([*table.notes, *real.notes]))
+    return labelled(findings.tables["analysis"], spec), list(dict.fromkeys([*table.notes, *real.notes]))

@@ -14,7 +14,7 @@ from ctsbayes.errors import StudyError, listed, quoted, suggestion
 from ctsbayes.numerics.arrays import Value, Values
 from ctsbayes.study.compute import Compute
 from ctsbayes.study.items import Item
-from ctsbayes.study.options import number
+from ctsbayes.study.options import Keys, number
 from ctsbayes.study.scenario import SCENARIO_KEYS, Scenario, read_scenario
 
 Label = str | float
@@ -81,10 +81,10 @@ def merge_section(base: Item, changes: Item) -> Item:
     return base.with_entries(changes.entries()) if changes.key == "settings" else _merge_parameters(base, changes)
 
 
-def _changed(choice: Item) -> dict[str, Item]:
+def _changed(choice: Item, keys: Keys) -> dict[str, Item]:
     """What a scenario changes: whole sections, or single settings and parameters."""
     changed: dict[str, Item] = {}
-    for key, section in choice.section(SCENARIO_KEYS).items():
+    for key, section in choice.section(keys).items():
         if key in ("settings", "parameters"):
             changed |= {name: line for line in section.entries().values() for name in line.names()}
         else:
@@ -92,10 +92,10 @@ def _changed(choice: Item) -> dict[str, Item]:
     return changed
 
 
-def _apply(root: Item, choices: Sequence[Item], swept: Sequence[str]) -> Item:
+def _apply(root: Item, choices: Sequence[Item], swept: Sequence[str], keys: Keys) -> Item:
     owners = dict.fromkeys(swept, "the sweep")
     for choice in choices:
-        for what, item in _changed(choice).items():
+        for what, item in _changed(choice, keys).items():
             if what in owners:
                 raise item.error(f"both {owners[what]} and the scenario {quoted(choice.key)} set {what}. Keep one.")
             owners[what] = f"the scenario {quoted(choice.key)}"
@@ -130,9 +130,9 @@ def _sweep_axis(line: Item, settings: Values) -> GridAxis:
     return GridAxis(names, tuple(rows), swept=True)
 
 
-def read_grid(root: Item, folder: Path) -> tuple[tuple[GridAxis, ...], tuple[Point, ...]]:
+def read_grid(root: Item, folder: Path, questions: Keys) -> tuple[tuple[GridAxis, ...], tuple[Point, ...]]:
     """The axes, and every point in row-major order."""
-    sections = root.entries()
+    sections, keys = root.entries(), {**SCENARIO_KEYS, **questions}
     axes = sections["scenarios"].at_most(limits.AXES, "axes") if "scenarios" in sections else {}
     lines = list(sections["sweep"].at_most(limits.AXES, "lines").values()) if "sweep" in sections else []
     swept = [name for line in lines for name in line.names()]
@@ -141,7 +141,7 @@ def read_grid(root: Item, folder: Path) -> tuple[tuple[GridAxis, ...], tuple[Poi
         if twice := [name for name in line.names() if uses[name] > 1 or name in axes]:
             raise line.error(f"{quoted(twice[0])} names two axes of the sweep or scenarios. Keep one.")
     for axis in axes.values():
-        if not axis.entries() or set(axis.entries()) <= set(SCENARIO_KEYS):
+        if not axis.entries() or set(axis.entries()) <= set(keys):
             raise axis.error(
                 f"{quoted(axis.key)} must hold named alternatives, as in 'prior: {{fitted: {{}}, sceptical: {{...}}}}'."
             )
@@ -156,7 +156,7 @@ def read_grid(root: Item, folder: Path) -> tuple[tuple[GridAxis, ...], tuple[Poi
             f"scenarios and sweep cross at {count:,} points, and the limit is {limits.POINTS:,}. Use fewer values."
         )
     combinations = list(product(*(axis.entries().values() for axis in axes.values())))
-    scenarios = [read_scenario(_apply(root, choices, swept), folder) for choices in combinations]
+    scenarios = [read_scenario(_apply(root, choices, swept, keys), folder, questions) for choices in combinations]
     sweeps = [_sweep_axis(line, scenarios[0].settings.values({})) for line in lines]
     for scenario in scenarios[1:]:
         if [_sweep_axis(line, scenario.settings.values({})) for line in lines] != sweeps:

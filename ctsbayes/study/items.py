@@ -111,13 +111,16 @@ class Item:
     def with_entries(self, changes: Mapping[str, "Item"]) -> "Item":
         return replace(self, value=self.entries() | dict(changes))
 
+    def leaves(self) -> Iterator["Item"]:
+        if isinstance(self.value, dict | tuple):
+            for inner in self.value.values() if isinstance(self.value, dict) else self.value:
+                yield from inner.leaves()
+        else:
+            yield self
+
     def words(self) -> Iterator[str]:
         """Everything in the values that looks like a name."""
-        if isinstance(self.value, str):
-            yield from re.findall(NAME, self.value)
-        elif isinstance(self.value, dict | tuple):
-            for inner in self.value.values() if isinstance(self.value, dict) else self.value:
-                yield from inner.words()
+        return (word for leaf in self.leaves() if isinstance(leaf.value, str) for word in re.findall(NAME, leaf.value))
 
     @property
     def written(self) -> str:

@@ -10,24 +10,21 @@ from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.language.expressions.tree import Formula
 from ctsbayes.language.model.statements import Model
 from ctsbayes.study.analysis import AnalysisSpec
+from ctsbayes.study.compute import read_tolerance
 from ctsbayes.study.design import Design, read_design
 from ctsbayes.study.items import Item
 from ctsbayes.study.model_source import find_model
-from ctsbayes.study.options import Keys
+from ctsbayes.study.options import Keys, Options
+from ctsbayes.study.quantity import Quantity
 from ctsbayes.study.settings import Settings
 
-# What a scenario may change.
+# What a scenario may change, besides the sections of questions. Those are declared by whoever answers them.
 SCENARIO_KEYS: Keys = {
     "settings": "named constants, usable in any expression.",
     "parameters": "what is true of the population, as priors.",
     "model": "what happens to one subject.",
     "design": "the arms of the trial.",
     "analyses": "what the trial's statistician does.",
-    "null_hypothesis": "values of parameters or settings at which success is a type I error.",
-    "sensitivity": "which uncertainty matters.",
-    "next_study": "which learning study to run first.",
-    "sample_size": "how large the trial must be.",
-    "optimize": "the best doses, times or allocation.",
     "compute": "how the answer is computed.",
 }
 
@@ -50,6 +47,7 @@ class Scenario:
     parameters: tuple[Item, ...]
     model: Model
     design: Design
+    questions: Mapping[str, Item]
 
     @cached_property
     def priors(self) -> tuple[PriorLine, ...]:
@@ -61,6 +59,19 @@ class Scenario:
     @cached_property
     def analyses(self) -> tuple[AnalysisSpec, ...]:
         return tuple(map(AnalysisSpec.read, self.sections["analyses"].entries().values()))
+
+    @cached_property
+    def places(self) -> dict[str, Location]:
+        """Where each section is, or would go."""
+        return {key: item.at for key, item in self.sections.items()}
+
+    @cached_property
+    def tolerance(self) -> Quantity:
+        return read_tolerance(self.sections["compute"])
+
+    def question(self, section: str) -> Options | None:
+        """The section of a question, if the study has it."""
+        return Options(self.questions[section], None, {}) if section in self.questions else None
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -77,7 +88,7 @@ def _check_distinct(scenario: Scenario) -> None:
             raise StudyError(f"{quoted(name)} is both a {kinds[name]} and a {kind}. Rename one of them.", at)
 
 
-def read_scenario(root: Item, folder: Path) -> Scenario:
+def read_scenario(root: Item, folder: Path, questions: Keys) -> Scenario:
     given = root.entries()
     sections = {key: given.get(key, Item(None, key, root.at, root.at)) for key in SCENARIO_KEYS}
     scenario = Scenario(
@@ -87,6 +98,7 @@ def read_scenario(root: Item, folder: Path) -> Scenario:
         tuple(sections["parameters"].entries().values()),
         find_model(sections["model"], folder),
         read_design(sections["design"]),
+        {key: given[key] for key in questions if key in given and given[key].value is not None},
     )
     if len(scenario.parameter_names) > limits.PARAMETERS:
         raise sections["parameters"].error(f"the limit is {limits.PARAMETERS} parameters. Remove those not in use.")

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from ctsbayes import limits
-from ctsbayes.errors import quoted, suggestion
+from ctsbayes.errors import StudyError, quoted, suggestion
 from ctsbayes.files import read_text
 from ctsbayes.study.context import read_context
 from ctsbayes.study.grid import GridAxis, Point, merge_section, read_grid
@@ -23,29 +23,54 @@ STUDY_KEYS: Keys = {
     "sweep": "lists of values for settings; lines are crossed.",
     "scenarios": "axes of named alternatives.",
 }
+_NAME_NOTHING = ("title", "context", "model", "sweep")  # Sections in which a word is no use of a name.
 
 
 @dataclass(frozen=True, eq=False)
 class Spec:
     root: Item
     folder: Path
+    questions: Keys  # The sections that ask a question.
     name: str = "study"
     written: str | None = None  # The file's own text, while only `overrides` have changed it.
     overrides: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        version = self.root.section(STUDY_KEYS).get("format")
+        version = self.root.section({**STUDY_KEYS, **self.questions}).get("format")
         if version is not None and version.value != "1":
             raise version.error(f"this release reads format 1, not {quoted(version.value)}. Upgrade ctsbayes.")
         read_context(self.section("context"))
 
     @classmethod
-    def load(cls, path: Path) -> "Spec":
+    def load(cls, path: Path, questions: Keys) -> "Spec":
         text = read_text(path, limits.STUDY_BYTES)
-        return cls(read_yaml(text, str(path)), path.absolute().parent, path.stem, text)
+        return cls(read_yaml(text, str(path)), path.absolute().parent, questions, path.stem, text)
 
     def section(self, key: str) -> Item:
         return self.root.entries().get(key) or Item(None, key, self.root.at, self.root.at)
+
+    def error(self, section: str, problem: str) -> StudyError:
+        return self.section(section).error(problem)
+
+    @property
+    def holds_function(self) -> bool:
+        """Whether a user's function was passed from Python."""
+        return any(callable(item.value) for item in self.root.leaves())
+
+    @cached_property
+    def mentions(self) -> set[str]:
+        """Every name that the study uses."""
+        sections = (item for key, item in self.root.entries().items() if key not in _NAME_NOTHING)
+        names = {word for item in sections for word in item.words()}
+        for scenario in dict.fromkeys(point.scenario for point in self.points):
+            names.update(scenario.model.free, scenario.model.variables)
+            for analysis in scenario.sections["analyses"].entries().values():
+                names.update(key for v in analysis.entries().values() if isinstance(v.value, dict) for key in v.value)
+        return names
+
+    @property
+    def context(self) -> dict[str, list[str]]:
+        return read_context(self.section("context"))
 
     @property
     def title(self) -> str:
@@ -59,7 +84,7 @@ class Spec:
 
     @cached_property
     def _grid(self) -> tuple[tuple[GridAxis, ...], tuple[Point, ...]]:
-        return read_grid(self.root, self.folder)
+        return read_grid(self.root, self.folder, self.questions)
 
     @property
     def axes(self) -> tuple[GridAxis, ...]:
@@ -70,7 +95,7 @@ class Spec:
         return self._grid[1]
 
     def with_sections(self, sections: Mapping[str, Item]) -> "Spec":
-        self.root.with_entries(sections).section(STUDY_KEYS)
+        self.root.with_entries(sections).section({**STUDY_KEYS, **self.questions})
         entries = {key: item for key, item in (self.root.entries() | dict(sections)).items() if item.value is not None}
         return replace(self, root=replace(self.root, value=entries), written=None, overrides={})
 

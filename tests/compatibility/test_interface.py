@@ -178,7 +178,7 @@ def test_a_stored_checkpoint_opens_whole(tmp_path):
     """Only the build that wrote a checkpoint resumes from it. This pins the file's format."""
     (folder := tmp_path / ".ctsbayes-checkpoint/1-key").mkdir(parents=True)
     shutil.copy(STORED / "checkpoint.npz", folder)
-    done, (successes, sums, kept, moments) = checkpoint.Checkpoint(tmp_path, "key").recall(0)
+    done, (successes, sums, kept, moments) = checkpoint.Checkpoint(tmp_path, "key").recall("0")
     assert (done, successes["primary"].sum(), successes["primary"].shape) == (1, 15, (16,))
     assert sums["primary", "estimate_mean"][:, 0] == pytest.approx([2.52535736, 4])
     assert kept["primary", "p"][0][[0, 63]] == pytest.approx([0.00419281, 0.01618939], abs=1e-8)

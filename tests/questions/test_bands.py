@@ -19,8 +19,8 @@ TREND = {"method": "mcp_mod", "endpoint": "y", "predictor": "dose"}
 @pytest.fixture
 def bands(monkeypatch, tmp_path):
     """Run two like arms, and return the first one's rows by curve, and the report."""
-    seen, record = [], run.record_bands
-    monkeypatch.setattr(run, "record_bands", lambda *args: (record(*args), seen.append(args[-1])))
+    seen, assemble = [], run.assemble
+    monkeypatch.setattr(run, "assemble", lambda *args: seen.append(args[-1]) or assemble(*args))
 
     def find(model, arm, **analysis):
         ctsbayes.Study(
@@ -30,7 +30,7 @@ def bands(monkeypatch, tmp_path):
             analyses={"test": {"method": "t_test", "endpoint": "y", "arms": ["a", "b"], **analysis}},
             compute={"method": "simulation", "draws": 128, "replicates": 8, "seed": 1},
         ).run().save(tmp_path)
-        rows = {row["curve"]: row for row in seen[-1].details.get("bands", []) if row["arm"] == "a"}
+        rows = {row["curve"]: row for table, *_, row in seen[-1].rows if table == "bands" and row["arm"] == "a"}
         return rows, (tmp_path / "report.html").read_text("utf-8")
 
     return find

@@ -9,11 +9,9 @@ from pathlib import Path
 from ctsbayes.methods.bayesian.decision import _CRITERION_KEYS
 from ctsbayes.methods.registry import BUILT_IN, built_in
 from ctsbayes.power.analysis import keys_of
-from ctsbayes.questions.optimal_design.optimize import OPTIMIZE_KEYS
-from ctsbayes.questions.sample_size import SAMPLE_SIZE_KEYS
-from ctsbayes.questions.sensitivity.factorial import FACTORIAL_KEYS
-from ctsbayes.questions.value_of_information.next_study import CANDIDATE_KEYS, DECISION_KEYS, NEXT_STUDY_KEYS
-from ctsbayes.runner.questions import SENSITIVITY_KEYS
+from ctsbayes.questions.registry import QUESTION_KEYS, QUESTIONS
+from ctsbayes.questions.sensitivity.factorial import Factorial
+from ctsbayes.questions.value_of_information.next_study import CANDIDATE_KEYS, DECISION_KEYS
 from ctsbayes.study.analysis import ANALYSIS_KEYS
 from ctsbayes.study.compute import COMPUTE_KEYS
 from ctsbayes.study.context import CONTEXT_KEYS
@@ -56,31 +54,37 @@ def analysis():
     return common | {"type": "object", "required": ["method"], "additionalProperties": True, "allOf": cases}
 
 
+def question(keys, shapes):
+    return section(keys, **shapes) if keys else named(True)
+
+
 def schema():
     dropout = section(DROPOUT_KEYS) | {"type": ["number", "string", "object"]}
     arm = section(ARM_KEYS, dropout=dropout, options=section(OPTION_KEYS))
     arm |= {"required": ["n"], "additionalProperties": {"description": "an input to the model."}}
     group = {"arms": named(defined("arm")), "dropout": dropout}
     candidates = named(section(CANDIDATE_KEYS, **group))
+    inner = {
+        "sensitivity": {"factorial": section(Factorial.keys)},
+        "next_study": {"candidates": candidates, "decision": section(DECISION_KEYS)},
+    }
     sections = {
         "settings": named(True),
         "parameters": named(True),
         "model": {"type": ["string", "array", "null"], "items": {"type": "string"}},
         "design": section(DESIGN_KEYS, **group),
         "analyses": named(analysis()),
-        "null_hypothesis": named(True),
-        "sensitivity": section(SENSITIVITY_KEYS, factorial=section(FACTORIAL_KEYS)),
-        "next_study": section(NEXT_STUDY_KEYS, candidates=candidates, decision=section(DECISION_KEYS)),
-        "sample_size": section(SAMPLE_SIZE_KEYS),
-        "optimize": section(OPTIMIZE_KEYS),
+        **{e.section: question(e.load().keys, inner.get(e.section, {})) for e in QUESTIONS if e.section},
         "compute": section(COMPUTE_KEYS),
     }
     shared = {name: defined(name) for name in sections}
-    scenarios = named(named(section(SCENARIO_KEYS, **shared)))
+    scenarios = named(named(section(SCENARIO_KEYS | QUESTION_KEYS, **shared)))
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "A ctsbayes study",
-        **section(STUDY_KEYS, context=section(CONTEXT_KEYS), sweep=named(True), scenarios=scenarios, **shared),
+        **section(
+            STUDY_KEYS | QUESTION_KEYS, context=section(CONTEXT_KEYS), sweep=named(True), scenarios=scenarios, **shared
+        ),
         "definitions": {"arm": arm, **sections},
     }
 

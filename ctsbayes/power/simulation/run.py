@@ -10,6 +10,8 @@ from functools import partial
 import numpy as np
 
 from ctsbayes import limits
+from ctsbayes.errors import StudyError
+from ctsbayes.execution.tasks import Key
 from ctsbayes.execution.workers import Workers
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.model.order import in_order, needed_for
@@ -53,6 +55,11 @@ class Chunk:
 
 # Of all chunks so far: each draw's successes, the sums, the kept outputs, and the arms.
 Totals = tuple[dict[str, Floats], dict[tuple[str, str], Floats], dict[tuple[str, str], list[Floats]], ArmTotals]
+
+
+def plan_key(plan: Plan) -> Key:
+    """What tells a plan from others of the same point."""
+    return plan.point.fixed, plan.sizes, plan.method
 
 
 def trials_per_chunk(trial: VirtualTrial) -> int:
@@ -149,14 +156,14 @@ class _Tasks(Sequence[tuple[int, int, Values]]):
 
 
 def check_size(job: Job) -> None:
-    trials, section = job.n_draws * job.replicates, job.plan.compute.item
+    trials, at = job.n_draws * job.replicates, job.plan.compute.at
     if trials > limits.TRIALS:
-        raise section.error(
-            f"draws times replicates is {trials:,} trials, and the limit is {limits.TRIALS:,}. Lower one."
+        raise StudyError(
+            f"draws times replicates is {trials:,} trials, and the limit is {limits.TRIALS:,}. Lower one.", at
         )
     if trials * sum(len(analysis.keep) for analysis in job.analyses) > limits.KEPT_VALUES:
-        raise section.error(
-            f"'keep' stores at most {limits.KEPT_VALUES:,} values. Keep fewer, or simulate fewer trials."
+        raise StudyError(
+            f"'keep' stores at most {limits.KEPT_VALUES:,} values. Keep fewer, or simulate fewer trials.", at
         )
 
 
@@ -175,8 +182,9 @@ def simulate(job: Job, draws: Values, workers: Workers) -> tuple[dict[str, Power
     check_size(job)
     tasks = _Tasks(job, draws)
     empty: Totals = ({analysis.name: np.zeros(job.n_draws) for analysis in job.analyses}, {}, {}, {})
+    key = plan_key(job.plan), list(empty[0]), job.n_draws, job.replicates, job.purpose, job.detailed, job.plain, draws
     successes, sums, kept, arms = workers.fold(
-        partial(_simulate_chunk, job), tasks, empty, partial(_merge, tasks.starts)
+        key, partial(_simulate_chunk, job), tasks, empty, partial(_merge, tasks.starts)
     )
     powers = {}
     for analysis in job.analyses:

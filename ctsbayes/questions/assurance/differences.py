@@ -1,17 +1,21 @@
 """How much assurance changes from the first scenario of an axis to each of the others."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ctsbayes.execution.tasks import Key
+from ctsbayes.execution.workers import Workers
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.result import Powers
 from ctsbayes.priors.qmc import SCRAMBLES, standard_error
 from ctsbayes.questions.assurance.summary import mean_power
-from ctsbayes.questions.base import PowerAtPoint
-from ctsbayes.results.findings import Findings
+from ctsbayes.questions.base import PowerAtPoint, Question
+from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row
-from ctsbayes.study.grid import GridAxis
+from ctsbayes.study.options import Options
+
+DIFFERENCES = ResultTable("differences", "analysis axis reference difference difference_se paired")
 
 
 def _difference(own: Powers, reference: Powers, same_seed: bool) -> Row:
@@ -26,18 +30,32 @@ def _difference(own: Powers, reference: Powers, same_seed: bool) -> Row:
     return {"difference": first - second, "difference_se": error, "paired": paired}
 
 
-def record_differences(
-    axes: Sequence[GridAxis], plans: Sequence[Plan], at_point: Sequence[PowerAtPoint], findings: Findings
-) -> None:
-    index_of = {tuple(plan.point.labels.values()): index for index, plan in enumerate(plans)}
-    for axis in (axis for axis in axes if not axis.swept):
-        name, first = axis.names[0], axis.rows[0][0]
-        for plan, found in zip(plans, at_point, strict=True):
-            if plan.point.labels[name] == first:
-                continue
-            other = index_of[tuple({**plan.point.labels, name: first}.values())]
-            same_seed = plan.compute.seed == plans[other].compute.seed
-            for analysis, powers in found.powers.items():
-                if (reference := at_point[other].powers.get(analysis)) is not None:
-                    row = {"analysis": analysis, "axis": name, "reference": first}
-                    findings.add("differences", plan.point.labels, row | _difference(powers, reference, same_seed))
+class Difference(Question):
+    def __init__(self, plans: Sequence[Plan], index: int, axis: str, reference: int) -> None:
+        super().__init__(plans[index], index)
+        self.axis, self.reference, self.first = axis, reference, plans[reference].point.labels[axis]
+        self.same_seed = self.plan.compute.seed == plans[reference].compute.seed
+
+    @classmethod
+    def pose(cls, plans: Sequence[Plan], index: int, options: Options | None) -> Iterator[Question]:
+        """All are posed at once, so that the table runs axis by axis."""
+        if index:
+            return
+        index_of = {tuple(plan.point.labels.values()): own for own, plan in enumerate(plans)}
+        for axis, first in plans[0].point.labels.items():
+            for own, plan in enumerate(plans):
+                if isinstance(first, str) and plan.point.labels[axis] != first:
+                    yield cls(plans, own, axis, index_of[tuple({**plan.point.labels, axis: first}.values())])
+
+    @property
+    def key(self) -> Key:
+        return *super().key, self.axis
+
+    def prepare(self, at_points: Sequence[PowerAtPoint]) -> None:
+        self.references = at_points[self.reference].powers
+
+    def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
+        for analysis, powers in at_point.powers.items():
+            if (reference := self.references.get(analysis)) is not None:
+                row = {"analysis": analysis, "axis": self.axis, "reference": self.first}
+                findings.add(DIFFERENCES, row | _difference(powers, reference, self.same_seed))

@@ -1,32 +1,52 @@
 """The main answer at one point: the distribution of each analysis's power."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from ctsbayes.errors import StudyError, quoted
+from ctsbayes.execution.checkpoint import storable
 from ctsbayes.execution.workers import Workers
 from ctsbayes.numerics.arrays import Values
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.engine import approximated_power, power_at
 from ctsbayes.power.plan import Plan
-from ctsbayes.power.result import some_draws
+from ctsbayes.power.result import Powers, power_array, some_draws
 from ctsbayes.power.simulation.run import Job, noise_of, simulate
 from ctsbayes.power.simulation.totals import ArmTotals, arm_totals
 from ctsbayes.questions.assurance.deconvolution import LEAST_REPLICATES
 from ctsbayes.questions.assurance.summary import parameter_rows, power_shares, summary_row
-from ctsbayes.questions.base import PowerAtPoint
-from ctsbayes.questions.operating_characteristics.dose_finding import record_dose_finding
-from ctsbayes.results.findings import Findings
+from ctsbayes.questions.base import PowerAtPoint, Question
+from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row
 from ctsbayes.trial.virtual import VirtualTrial
 
+SUMMARY = ResultTable("summary", "analysis method assurance assurance_se ...")
+PARAMETERS = ResultTable("parameters", "parameter estimate mean sd q05 q50 q95")
+ARMS = ResultTable("arms", "arm variable mean sd")
+POWER_BINS = ResultTable("power", "analysis ...", exported=False)
 _NOTABLE_ERROR = 0.002  # In power. Below this, an integration error cannot change a printed percentage by much.
 _NOTABLE_FAILURES = 0.05
 
 
-def predict_power(plan: Plan, workers: Workers, detailed: bool = False) -> PowerAtPoint:
-    draws = plan.draw()
+@storable
+@dataclass(frozen=True)
+class Prediction:
+    """What a worker sends back of one point. The draws stay behind, since points share them."""
+
+    powers: dict[str, Powers]
+    rows: dict[str, Row]
+    arms: ArmTotals
+
+    def at(self, draws: Values) -> PowerAtPoint:
+        kept = {name: own.kept for name, own in self.powers.items()}
+        samples = {name: own.sample for name, own in self.powers.items()}
+        return PowerAtPoint(draws, power_array(self.powers), self.rows, self.arms, kept, samples)
+
+
+def predict_power(plan: Plan, workers: Workers, draws: Values | None = None, detailed: bool = False) -> Prediction:
+    draws = plan.draw() if draws is None else draws
     powers = approximated_power(plan, draws, plan.n_draws, workers)
     arms: ArmTotals = {}
     if plan.simulated:
@@ -39,7 +59,7 @@ def predict_power(plan: Plan, workers: Workers, detailed: bool = False) -> Power
         at_estimates = power_at(plan, plan.estimates, 1, workers, plan.budget.trials_at_estimates, "estimates")
     target = plan.compute.target_power
     rows = {a.name: summary_row(a, powers[a.name], at_estimates[a.name], target) for a in plan.analyses}
-    return PowerAtPoint(draws, {name: powers[name] for name in rows}, rows, arms)
+    return Prediction({name: powers[name] for name in rows}, rows, arms)
 
 
 def _sampled_arms(plan: Plan, draws: Values) -> ArmTotals:
@@ -81,28 +101,30 @@ def _warnings(plan: Plan, analysis: Analysis, row: Row) -> Iterator[tuple[str, s
         )
 
 
-def check_not_all_failed(plan: Plan, at_point: PowerAtPoint) -> None:
-    for analysis in (analysis for analysis in plan.analyses if at_point.rows[analysis.name]["failed"] == 1):
-        raise analysis.method.item.error(
+def check_not_all_failed(plan: Plan, rows: Mapping[str, Row]) -> None:
+    for analysis in (analysis for analysis in plan.analyses if rows[analysis.name]["failed"] == 1):
+        raise analysis.method.error(
             f"the analysis {quoted(analysis.name)} failed in every simulated trial. Possible causes: "
             f"{analysis.method.failure}. Look at a trial with 'ctsbayes simulate', and change the design or method."
         )
 
 
-def record_assurance(plan: Plan, index: int, at_point: PowerAtPoint, findings: Findings) -> None:
-    point = plan.point
-    for analysis in plan.analyses:
-        name, row, powers = analysis.name, at_point.rows[analysis.name], at_point.powers[analysis.name]
-        findings.add("summary", point.labels, row)
-        shares = {f"bin{i}": share for i, share in enumerate(power_shares(powers))}
-        findings.detail("power", index, {"analysis": name, **shares})
-        record_dose_finding(plan, index, analysis, at_point, findings)
-        for message, figure in _warnings(plan, analysis, row):
-            findings.warn(message, " at ".join(filter(None, [figure, str(point)])) if figure else "")
-    for row in parameter_rows(plan, at_point.draws):
-        findings.add("parameters", point.labels, row)
-    arms = at_point.arms if plan.simulated else _sampled_arms(plan, at_point.draws)
-    for (arm, variable), (count, mean, squares) in arms.items():
-        findings.add(
-            "arms", point.labels, {"arm": arm, "variable": variable, "mean": mean, "sd": np.sqrt(squares / count)}
-        )
+class Assurance(Question):
+    def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
+        for analysis in self.plan.analyses:
+            findings.add(SUMMARY, row := at_point.rows[analysis.name])
+            shares = {f"bin{i}": share for i, share in enumerate(power_shares(at_point.powers[analysis.name]))}
+            findings.add(POWER_BINS, {"analysis": analysis.name, **shares})
+            for message, figure in _warnings(self.plan, analysis, row):
+                findings.warn(message, " at ".join(filter(None, [figure, str(self.plan.point)])) if figure else "")
+
+
+class Population(Question):
+    """What the parameters and each arm's subjects are like."""
+
+    def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
+        for row in parameter_rows(self.plan, at_point.draws):
+            findings.add(PARAMETERS, row)
+        arms = at_point.arms if self.plan.simulated else _sampled_arms(self.plan, at_point.draws)
+        for (arm, variable), (count, mean, squares) in arms.items():
+            findings.add(ARMS, {"arm": arm, "variable": variable, "mean": mean, "sd": np.sqrt(squares / count)})

@@ -1,17 +1,19 @@
 """How well a trial finds the dose: its fitted curves, judged against the true curve of each trial's draw."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from ctsbayes.errors import StudyError, quoted
+from ctsbayes.execution.workers import Workers
 from ctsbayes.language.distributions.spec import bind
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Formula, Name
 from ctsbayes.language.model.order import needed_for
 from ctsbayes.language.model.statements import Assignment, Random
+from ctsbayes.methods.base import FitsCurve
 from ctsbayes.methods.dose_response import mcp_shapes
 from ctsbayes.methods.dose_response import shapes as curve_shapes
 from ctsbayes.methods.dose_response.shapes import EMAX, FLAT, LINEAR
@@ -19,13 +21,16 @@ from ctsbayes.numerics.arrays import Flags, Floats, Value, Values
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.result import some_draws
-from ctsbayes.questions.base import PowerAtPoint
-from ctsbayes.results.findings import Findings
+from ctsbayes.questions.base import PowerAtPoint, Question
+from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row
+from ctsbayes.study.options import Options
 from ctsbayes.trial.arm.arm_model import ArmModel
 from ctsbayes.trial.arm.steps import ResampledCovariates
 from ctsbayes.trial.subjects import outside_values
 
+DOSE_FINDING = ResultTable("dose_finding", "analysis target_effect true_dose ...")
+CURVES = ResultTable("dose_finding", "analysis target obstacle trials by_line predictor figures", exported=False)
 FACTOR, TOLERANCE = 2.0, 0.3  # A dose is correct within this factor, and its effect within this share of the target.
 _CURVE_OUTPUTS = {"model", "e0", "emax", "ed50", "hill", "slope", "x_max"}
 _MCP_OUTPUTS = {"e1", "delta", "curvature"}
@@ -101,10 +106,9 @@ def _centre(step: Random, values: Values, mean: bool) -> Value:
     return np.where(impossible, np.nan, moments[0])
 
 
-def _true_curve(plan: Plan, analysis: Analysis, draws: Values, top: float) -> _TrueCurve:
+def _true_curve(plan: Plan, method: FitsCurve, draws: Values, top: float) -> _TrueCurve:
     """The curve that every arm shares."""
-    method = vars(analysis.method)
-    endpoint, predictor = method["endpoint"].text, method["predictor"].tree
+    endpoint, predictor = method.endpoint.text, method.predictor.tree
     if not isinstance(predictor, Name):
         raise _NoTrueCurveError("the predictor is an expression, and not a variable of the model")
     values = {**plan.settings, **{name: np.reshape(value, (-1, 1)) for name, value in draws.items()}}
@@ -114,7 +118,7 @@ def _true_curve(plan: Plan, analysis: Analysis, draws: Values, top: float) -> _T
         raise _NoTrueCurveError(f"the arms differ in {quoted(endpoint)} by more than {quoted(predictor.name)}")
     if isinstance(curves[0].arm_model.variables[endpoint], Assignment) and np.isin(first, (0, 1)).all():
         raise _NoTrueCurveError(f"{quoted(endpoint)} is a comparison, so a typical subject has no chance of response")
-    found = replace(curves[0], logistic=bool(method.get("logistic")))
+    found = replace(curves[0], logistic=method.logistic)
     if not np.isfinite(found(np.zeros((1, 1)))).all():
         raise _NoTrueCurveError(f"{quoted(endpoint)} has no finite mean where {quoted(predictor.name)} is 0")
     return found
@@ -192,14 +196,18 @@ def _arm_doses(plan: Plan, at_point: PowerAtPoint, predictor: Formula) -> list[f
     return [float(evaluate(predictor.tree, values)) for values in known]
 
 
-def record_dose_finding(plan: Plan, index: int, analysis: Analysis, at_point: PowerAtPoint, findings: Findings) -> None:
+def _judge(plan: Plan, index: int, analysis: Analysis, at_point: PowerAtPoint, findings: Findings) -> None:
     """For an analysis that kept a sample of fitted curves. Trial k of the sample has draw k % draws."""
-    sample, method = at_point.powers[analysis.name].sample, vars(analysis.method)
-    if not sample.keys() >= _CURVE_OUTPUTS or not (fitted := ~np.isnan(sample["model"])).any():
+    sample, method = at_point.samples[analysis.name], analysis.method
+    if (
+        not isinstance(method, FitsCurve)
+        or not sample.keys() >= _CURVE_OUTPUTS
+        or not (fitted := ~np.isnan(sample["model"])).any()
+    ):
         return
     if not (top := float(np.median(sample["x_max"][fitted]))) > 0:
         return
-    own = method.get("target") if "target_dose" in sample else None
+    own = method.target if "target_dose" in sample else None
     targets = _targets(sample, own, top)
     doses = estimated_doses(sample, targets)
     # Where flat is chosen, `target_dose` comes from the next model. Only a line's can be scaled to other targets.
@@ -209,23 +217,34 @@ def record_dose_finding(plan: Plan, index: int, analysis: Analysis, at_point: Po
     x, obstacle = top * np.linspace(0, 1, 61) ** 2, ""
     with np.errstate(all="ignore"):
         try:
-            truth = _true_curve(plan, analysis, some_draws(at_point.draws, np.arange(fitted.size) % plan.n_draws), top)
+            truth = _true_curve(plan, method, some_draws(at_point.draws, np.arange(fitted.size) % plan.n_draws), top)
             rows = list(_rows(doses, targets, truth.doses(targets, top), truth.effect, plan.n_draws))
             true_band = _band(truth(x[None]))
         except (_NoTrueCurveError, StudyError) as error:
             obstacle = "the model cannot be evaluated at every dose" if isinstance(error, StudyError) else str(error)
             rows, true_band = list(_rows(doses, targets, np.array(np.nan), None, plan.n_draws)), []
     for row in rows:
-        findings.add("dose_finding", plan.point.labels, {"analysis": analysis.name, **row})
+        findings.add(DOSE_FINDING, {"analysis": analysis.name, **row})
     detail: Row = {"analysis": analysis.name, "target": own or np.nan, "obstacle": obstacle, "trials": fitted.size}
-    detail |= {"by_line": by_line, "predictor": method["predictor"].text, "figures": {}}
+    detail |= {"by_line": by_line, "predictor": method.predictor.text, "figures": {}}
     if index < _PICTURED_POINTS:
         detail["figures"] = {
-            "endpoint": method["endpoint"].text + " (log odds)" * bool(method.get("logistic")),
+            "endpoint": method.endpoint.text + (" (log odds)" if method.logistic else ""),
             "x": x.tolist(),
             "fitted": _band(_fitted_curves(sample, x)[fitted]),
             "true": true_band,
-            "arms": _arm_doses(plan, at_point, method["predictor"]),
+            "arms": _arm_doses(plan, at_point, method.predictor),
             **(_spread_of_dose(sample["target_dose"], top) if own else {}),
         }
-    findings.detail("dose_finding", index, detail)
+    findings.add(CURVES, detail)
+
+
+class DoseFinding(Question):
+    @classmethod
+    def pose(cls, plans: Sequence[Plan], index: int, options: Options | None) -> Iterator[Question]:
+        if any(isinstance(analysis.method, FitsCurve) for analysis in plans[index].simulated):
+            yield cls(plans[index], index)
+
+    def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
+        for analysis in self.plan.analyses:
+            _judge(self.plan, self.index, analysis, at_point, findings)

@@ -9,9 +9,8 @@ from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Name
 from ctsbayes.language.model.order import in_order
 from ctsbayes.language.model.statements import Assignment, Random
-from ctsbayes.methods.hypothesis import Hypothesis
+from ctsbayes.methods.base import ComparesMeans, Composite, Testable
 from ctsbayes.methods.multiplicity.programme import Programme
-from ctsbayes.methods.multiplicity.rule import Combination
 from ctsbayes.numerics.arrays import Flags, Floats, Ints, Values
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.approximation.endpoint_moments import endpoint_moments
@@ -20,7 +19,6 @@ from ctsbayes.power.plan import Plan
 from ctsbayes.power.result import some_draws
 from ctsbayes.questions.base import PowerAtPoint
 
-_COMPARE_MEANS = ("z_test", "t_test", "proportions", "bayesian")
 _CHUNK = 4096
 _ATOM = 0.02  # A value that this share of the draws take is a point mass.
 
@@ -75,27 +73,24 @@ class _ArmMeans:
 
 
 def _own_effect(plan: Plan, analysis: Analysis, draws: Values, means: _ArmMeans) -> Effect | None:
-    options = analysis.options
     if (truth := analysis.truth.get("estimate")) is not None:
         return Effect(
             truth.text, "truth", np.broadcast_to(evaluate(truth.tree, {**plan.settings, **draws}), plan.n_draws)
         )
-    if analysis.method_name not in _COMPARE_MEANS or analysis.where is not None or "arms" not in options:
+    if not isinstance(method := analysis.method, ComparesMeans) or analysis.where is not None:
         return None
-    endpoint, arms = options["endpoint"].text(), [arm.text() for arm in options["arms"].items()]
-    if len(arms) != 2 or not all(means.is_cheap(arm, endpoint) for arm in arms):
+    endpoint, arms = method.endpoint.text, method.arms
+    if not all(means.is_cheap(arm, endpoint) for arm in arms):
         return None
     try:
         values = means.of(arms[0], endpoint) - means.of(arms[1], endpoint)
     except StudyError:  # The moments cannot be integrated, though trials can be simulated.
         return None
-    statistic = "rate of" if analysis.method_name == "proportions" else "mean"
-    return Effect(f"{statistic} {endpoint}, {arms[0]} minus {arms[1]}", "means", values)
+    return Effect(f"{method.statistic} {endpoint}, {arms[0]} minus {arms[1]}", "means", values)
 
 
 def _with_alternative(effect: Effect, analysis: Analysis) -> Effect:
-    test = getattr(analysis.method, "stated", getattr(analysis.method, "hypothesis", None))
-    if not isinstance(test, Hypothesis) or test.direction == "either":
+    if not isinstance(analysis.method, Testable) or (test := analysis.method.hypothesis).direction == "either":
         return effect
     claim = f"{'above' if test.direction == 'higher' else 'below'} {test.margin:g}"
     # Rounding in the arms' means must not move an effect that is exactly null to one side.
@@ -113,7 +108,7 @@ def true_effects(plan: Plan, at_point: PowerAtPoint) -> dict[str, Effect]:
     parameters = [Effect(name, "parameter", draws[name]) for name in plan.uncertain if _varies(draws[name])]
     candidates: dict[str, list[Effect]] = {}
     for analysis in in_order(plan.analyses):
-        if isinstance(analysis.method, Combination):
+        if isinstance(analysis.method, Composite):
             parts = [analysis.method.of] if isinstance(analysis.method, Programme) else analysis.uses
             candidates[analysis.name] = list({id(e): e for part in parts for e in candidates[part]}.values())
             continue

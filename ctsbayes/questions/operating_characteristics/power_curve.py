@@ -1,18 +1,26 @@
 """The chance of success against the true effect, and the truth given the trial's result."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
+from ctsbayes.execution.workers import Workers
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.simulation.totals import mean_and_error
 from ctsbayes.priors.qmc import SCRAMBLES
 from ctsbayes.questions.assurance.summary import QUANTILES
-from ctsbayes.questions.base import PowerAtPoint
+from ctsbayes.questions.base import PowerAtPoint, Question, is_landmark
 from ctsbayes.questions.operating_characteristics.effects import Effect, bins_of, true_effects
-from ctsbayes.results.findings import Findings
+from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row
+from ctsbayes.study.options import Options
 
-MOST_POINTS = 12  # A larger study is described at its first, middle and last points.
+CURVE = ResultTable("operating_characteristics", "analysis quantity source effect chance chance_se prior_share")
+GIVEN_SUCCESS = ResultTable("given_success", "analysis quantity source given ...")
+EFFECT = ResultTable("effect", "analysis quantity source claim", exported=False)
+BARS = ResultTable("effect_bars", "analysis left right success failure", exported=False)
+_MOST_POINTS = 12  # A larger study is described at its first, middle and last points.
 _LEAST_DRAWS = 128
 _LEAST_EFFECTIVE_DRAWS = 30
 _LEVELS = np.concatenate([[0.01, 0.025], np.arange(1, 20) / 20, [0.975, 0.99]])
@@ -83,27 +91,34 @@ def _bars(effect: Effect, power: Floats) -> list[Row]:
     ]
 
 
-def record_operating(plan: Plan, index: int, at_point: PowerAtPoint, findings: Findings) -> None:
-    if plan.n_draws < _LEAST_DRAWS or not plan.analyses:
-        return
-    labels, effects = plan.point.labels, true_effects(plan, at_point)
-    parameters = {name: _Sorted(at_point.draws[name]) for name in plan.uncertain}
-    for name, effect in effects.items():
-        powers, about = at_point.powers[name], {"analysis": name, "quantity": effect.name, "source": effect.source}
-        findings.detail("effect", index, about | {"claim": effect.claim})
-        quantities: list[tuple[str, str, _Sorted, Floats | None]]
-        quantities = [(key, "parameter", ordered, None) for key, ordered in parameters.items()]
-        if effect.source != "parameter":
-            quantities = [quantity for quantity in quantities if quantity[0] != effect.name]  # 'truth' may name one.
-            alternative = None if effect.alternative is None else effect.alternative.astype(float)
-            quantities.insert(0, (effect.name, effect.source, _Sorted(effect.values), alternative))
-        outcomes = {"prior": np.ones(plan.n_draws), "success": powers.power, "failure": 1 - powers.power}
-        with np.errstate(all="ignore"):  # A very vague prior may overflow.
-            for row in _curve(effect, powers.power, powers.replicates):
-                findings.add("operating_characteristics", labels, about | row)
-            for row in _bars(effect, powers.power):
-                findings.detail("effect_bars", index, {"analysis": name, **row})
-            for quantity, source, ordered, alternative in quantities:
-                for given, weights in outcomes.items():
-                    front = {"analysis": name, "quantity": quantity, "source": source, "given": given}
-                    findings.add("given_success", labels, front | ordered.given(weights, alternative))
+class PowerCurve(Question):
+    @classmethod
+    def pose(cls, plans: Sequence[Plan], index: int, options: Options | None) -> Iterator[Question]:
+        plan = plans[index]
+        if plan.analyses and plan.n_draws >= _LEAST_DRAWS and (len(plans) <= _MOST_POINTS or is_landmark(index, plans)):
+            yield cls(plan, index)
+
+    def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
+        plan, effects = self.plan, true_effects(self.plan, at_point)
+        parameters = {name: _Sorted(at_point.draws[name]) for name in plan.uncertain}
+        for name, effect in effects.items():
+            powers, about = at_point.powers[name], {"analysis": name, "quantity": effect.name, "source": effect.source}
+            findings.add(EFFECT, about | {"claim": effect.claim})
+            quantities: list[tuple[str, str, _Sorted, Floats | None]]
+            quantities = [(key, "parameter", ordered, None) for key, ordered in parameters.items()]
+            if effect.source != "parameter":
+                quantities = [
+                    quantity for quantity in quantities if quantity[0] != effect.name
+                ]  # 'truth' may name one.
+                alternative = None if effect.alternative is None else effect.alternative.astype(float)
+                quantities.insert(0, (effect.name, effect.source, _Sorted(effect.values), alternative))
+            outcomes = {"prior": np.ones(plan.n_draws), "success": powers.power, "failure": 1 - powers.power}
+            with np.errstate(all="ignore"):  # A very vague prior may overflow.
+                for row in _curve(effect, powers.power, powers.replicates):
+                    findings.add(CURVE, about | row)
+                for row in _bars(effect, powers.power):
+                    findings.add(BARS, {"analysis": name, **row})
+                for quantity, source, ordered, alternative in quantities:
+                    for given, weights in outcomes.items():
+                        front = {"analysis": name, "quantity": quantity, "source": source, "given": given}
+                        findings.add(GIVEN_SUCCESS, front | ordered.given(weights, alternative))

@@ -1,6 +1,6 @@
 """Type I error: each analysis's chance of success where the null hypothesis is true."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,8 +10,7 @@ from ctsbayes.execution.workers import Workers
 from ctsbayes.language.expressions.functions import checked, evaluate, has_nan
 from ctsbayes.language.model.order import in_order
 from ctsbayes.language.model.statements import Assignment
-from ctsbayes.methods.multiplicity.procedures import Multiplicity
-from ctsbayes.methods.multiplicity.rule import Combination
+from ctsbayes.methods.base import Composite
 from ctsbayes.numerics.arrays import Value, Values
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.engine import power_at
@@ -22,24 +21,19 @@ from ctsbayes.priors.base import Prior
 from ctsbayes.priors.qmc import uniforms
 from ctsbayes.questions.assurance.summary import mean_power
 from ctsbayes.questions.base import PowerAtPoint, Question
-from ctsbayes.results.findings import Findings
+from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.study.design import Arm
-from ctsbayes.study.options import number
+from ctsbayes.study.options import Options
 
+TYPE_ONE_ERROR = ResultTable(
+    "type_one_error", "analysis type_one_error type_one_error_se nominal computed_by trials null_hypothesis"
+)
 _LEAST_TRIALS, _MOST_TRIALS = 500, 10_000  # For a null that the study did not ask for.
 
 
 def nominal_level(analysis: Analysis) -> float:
     """The chance of success that the test claims under its null, or NaN if it claims none."""
-    method = analysis.method
-    if analysis.success is not None:
-        return np.nan
-    if isinstance(method, Multiplicity):
-        shares = {len(test.signs) / test.sides for test in method.tests}
-        return float(method.alpha * max(shares))
-    if (test := getattr(method, "hypothesis", None)) is not None:
-        return float(test.tail * len(test.signs))
-    return float(getattr(method, "alpha", np.nan))
+    return np.nan if analysis.success is not None else analysis.method.nominal_level
 
 
 class TypeOneError(Question):
@@ -48,9 +42,18 @@ class TypeOneError(Question):
     stage = "Type I error"
     null = ""
 
-    @property
-    def cost(self) -> float:
-        return 0.0
+    @classmethod
+    def pose(cls, plans: Sequence[Plan], index: int, options: Options | None) -> Iterator[Question]:
+        plan = plans[index]
+        if not plan.analyses:
+            return
+        if options is not None and list(options):
+            yield StatedNull(plan, index, options.read(None, plan.settings))
+        # A study with no priors is a plain power calculation, and is given no simulation that it did not ask for.
+        elif index == 0 and plan.simulated and plan.uncertain and not plan.point.scenario.model.simulator:
+            yield AlikeArms(plan, index)
+        else:
+            yield cls(plan, index)
 
     def _powers(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> Mapping[str, Powers]:
         return {}
@@ -67,7 +70,7 @@ class TypeOneError(Question):
                 row |= {"computed_by": "simulation" if trials else "approximation", "null_hypothesis": self.null}
             elif np.isnan(nominal_level(analysis)):
                 continue
-            self.record(findings, "type_one_error", row)
+            findings.add(TYPE_ONE_ERROR, row)
 
 
 @dataclass(frozen=True)
@@ -83,24 +86,25 @@ class _Unpinned:
 class StatedNull(TypeOneError):
     """The section `null_hypothesis`. What is defined by a pinned name follows it, and the rest keep their priors."""
 
-    def __init__(self, plan: Plan, index: int) -> None:
+    def __init__(self, plan: Plan, index: int, pinned: Options) -> None:
         super().__init__(plan, index)
-        self.section = plan.point.scenario.sections["null_hypothesis"]
-        entries, known = self.section.entries(), [*plan.settings, *plan.priors.names]
-        for name, item in entries.items():
+        known = [*plan.settings, *plan.priors.names]
+        for name in pinned:
             if name not in known:
-                hint = item.key_hint() or suggestion(name, known, "parameters and settings")
-                raise item.error(f"null_hypothesis pins parameters and settings, and {quoted(name)} is neither. {hint}")
-        self.null = ", ".join(f"{name} = {item.written}" for name, item in entries.items())
-        settings = {k: number(item, plan.settings, finite=False) for k, item in entries.items() if k in plan.settings}
+                hint = pinned.hint(name) or suggestion(name, known, "parameters and settings")
+                problem = f"null_hypothesis pins parameters and settings, and {quoted(name)} is neither."
+                raise pinned.error(f"{problem} {hint}", name)
+        formulas = {name: pinned.formula(name) for name in pinned}
+        self.null = ", ".join(f"{name} = {pinned.written(name)}" for name in pinned)
+        settings = {name: pinned.numbers(name, finite=False)[0] for name in pinned if name in plan.settings}
         self.under_null = plan.with_settings(settings) if settings else plan
         steps: list[Assignment | _Unpinned] = [
-            Assignment(name, checked(item.formula, known, "settings and parameters").tree, item.at)
-            for name, item in entries.items()
+            Assignment(name, checked(formulas[name], known, "settings and parameters").tree, pinned.place(name))
+            for name in pinned
             if name not in settings
         ]
         for prior in plan.priors.lines:
-            if free := tuple(name for name in prior.names if name not in entries):
+            if free := tuple(name for name in prior.names if name not in pinned):
                 steps.append(_Unpinned(prior, free, tuple(prior.uses), prior.at))
         self.steps = in_order(steps)
 
@@ -108,7 +112,7 @@ class StatedNull(TypeOneError):
     def cost(self) -> float:
         return 1.0
 
-    def _truths(self) -> Values:
+    def _draws(self) -> Values:
         plan = self.under_null
         levels = uniforms(plan.coordinates, plan.n_draws, plan.compute.seed)
         values: dict[str, Value] = dict(plan.settings)
@@ -128,7 +132,7 @@ class StatedNull(TypeOneError):
         return {name: values[name] for name in plan.priors.names}
 
     def _powers(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> Mapping[str, Powers]:
-        plan, draws = self.under_null, self._truths()
+        plan, draws = self.under_null, self._draws()
         try:
             found = power_at(plan, draws, plan.n_draws, workers, purpose="null")
         except StudyError as fault:
@@ -144,21 +148,14 @@ class StatedNull(TypeOneError):
 
 def _control(plan: Plan, analysis: Analysis) -> Arm | None:
     """The second arm of a comparison whose null hypothesis is that two arms are alike."""
-    options, inputs = analysis.options, {name for p in plan.arm_models.values() for name in p.arm.inputs}
-    if analysis.method.open_outputs or "arms" not in options or "limits" in options:
+    inputs = {name for arm_model in plan.arm_models.values() for name in arm_model.arm.inputs}
+    if (control := analysis.method.control) is None or inputs.intersection(analysis.variables):
         return None
-    test, arms = getattr(analysis.method, "hypothesis", None), options["arms"].items()
-    # A Bayesian go whose margins all allow some harm is a claim of non-inferiority, and is right when arms are alike.
-    go = [criterion.sign * criterion.margin for criterion in getattr(analysis.method, "go", ())]
-    if max(go, default=0.0) < 0 or (test is not None and test.margin):
-        return None
-    if len(arms) != 2 or "predictor" in options or inputs.intersection(analysis.variables):
-        return None
-    return plan.arm_models[arms[1].text()].arm
+    return plan.arm_models[control].arm
 
 
 class AlikeArms(TypeOneError):
-    """Every arm gets the control arm's inputs, and keeps its own size and conduct."""
+    """Every arm gets the control arm's inputs, and keeps its own size, sampling times and dropout."""
 
     def __init__(self, plan: Plan, index: int) -> None:
         super().__init__(plan, index)
@@ -169,7 +166,7 @@ class AlikeArms(TypeOneError):
             rule = analysis.success.names if analysis.success else ()
             if not fit.issuperset(analysis.uses) or any(name in plan.priors.names for name in rule):
                 continue
-            if not isinstance(analysis.method, Combination):
+            if not isinstance(analysis.method, Composite):
                 if (control := _control(plan, analysis)) is None:
                     continue
                 self.control = self.control or control
@@ -197,12 +194,3 @@ class AlikeArms(TypeOneError):
         except StudyError:  # The model cannot run with alike arms, so the report says how to state a null.
             return {}
         return {name: powers for name, powers in found.items() if powers.means["failed"] <= 0.05}
-
-
-def type_one_question(plan: Plan, index: int) -> TypeOneError:
-    if plan.point.scenario.sections["null_hypothesis"].entries():
-        return StatedNull(plan, index)
-    # A study with no priors is a plain power calculation, and is given no simulation that it did not ask for.
-    if index == 0 and plan.simulated and plan.uncertain and not plan.point.scenario.model.simulator:
-        return AlikeArms(plan, index)
-    return TypeOneError(plan, index)

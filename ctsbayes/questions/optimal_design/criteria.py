@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ctsbayes.errors import StudyError, listed, quoted
+from ctsbayes.errors import Location, StudyError, listed, quoted
 from ctsbayes.execution.workers import Workers
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.numerics.arrays import Floats, Value, Values
@@ -13,7 +13,6 @@ from ctsbayes.power.plan import Plan
 from ctsbayes.power.result import some_draws
 from ctsbayes.questions.optimal_design.fisher_information import subject_information, with_slopes
 from ctsbayes.questions.optimal_design.search import whole_subjects
-from ctsbayes.study.items import Item
 
 _BATCH = 8192  # Designs times draws, at a time.
 _RIDGE = 1e-11  # Keeps the search away from the rounding noise of a nearly singular matrix.
@@ -59,21 +58,23 @@ class Information:
             found.append(of_mean + of_variance * (still[..., None] & still[..., None, :]))
         return np.concatenate(found)
 
-    def check_estimable(self, matrices: Floats, item: Item) -> None:
+    def check_estimable(self, matrices: Floats, at: Location) -> None:
         """Refuse unless one of these matrices, shaped (design, parameter, parameter), can be inverted."""
         if not len(matrices := matrices[np.isfinite(matrices).all(axis=(1, 2))]):
-            raise item.error(
+            raise StudyError(
                 f"the information about {quoted(self.endpoint)} is not finite. Give the endpoint residual error, as in "
-                "'y ~ normal(..., sd)', and check that the model is a number at every dose and time."
+                "'y ~ normal(..., sd)', and check that the model is a number at every dose and time.",
+                at,
             )
         sizes, axes = np.linalg.eigh(standardised(matrices)[0])
         best = int(np.argmax(np.sum(sizes > 1e-10, axis=1)))
         involved = np.linalg.norm(axes[best][:, sizes[best] <= 1e-10], axis=1) > 1e-4
         if involved.any():
             names = listed(quoted(name) for name, flag in zip(self.estimated, involved, strict=True) if flag)
-            raise item.error(
+            raise StudyError(
                 f"the design cannot estimate {names}: its information matrix is singular. Add a different dose or "
-                "sampling time, or take a parameter out of 'estimate'."
+                "sampling time, or take a parameter out of 'estimate'.",
+                at,
             )
 
 

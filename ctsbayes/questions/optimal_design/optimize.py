@@ -1,6 +1,7 @@
 """The best design: settings and allocation that maximise information or assurance."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,32 +15,33 @@ from ctsbayes.questions.assurance.run import predict_power
 from ctsbayes.questions.base import PowerAtPoint, Question
 from ctsbayes.questions.optimal_design.criteria import Assurance, Information, log_determinant, standard_errors
 from ctsbayes.questions.optimal_design.search import DesignCriterion, Space, search, whole_subjects
-from ctsbayes.results.findings import Findings
+from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row
-from ctsbayes.study.items import Item
-from ctsbayes.study.options import Keys, Options, number
+from ctsbayes.study.options import Keys, Options
 from ctsbayes.trial.arm.arm_model import LEAVES, ArmModel
 from ctsbayes.trial.follow_up import FollowUp
 
-OPTIMIZE_KEYS: Keys = {
-    "vary": "settings, each with its lowest and highest value.",
-    "criterion": "D, Ds, ED, EDs or assurance.",
-    "endpoint": "the model variable that the trial measures.",
-    "estimate": "the parameters that the trial will estimate.",
-    "interest": "for Ds and EDs, those of them that matter.",
-    "allocation": "true to share the subjects among the arms as well (false).",
-    "analysis": "for the criterion assurance, the analysis whose assurance counts.",
-}
+DESIGN = ResultTable("optimal_design", "setting value own_value lowest highest")
+ALLOCATION = ResultTable("allocation", "arm share n own_n")
+EFFICIENCY = ResultTable("efficiency", "criterion searched value value_se own_value own_value_se efficiency")
+PRECISION = ResultTable("precision", "parameter se rse estimate own_se")
 _PRIOR_DRAWS = 512
 _MOST_VARIED = 30
 
 
-def _names(item: Item, known: Sequence[str], kind: str) -> list[str]:
-    names = list(dict.fromkeys(member.text() for member in item.items()))
+def _names(options: Options, key: str, known: Sequence[str], kind: str) -> list[str]:
+    names = list(dict.fromkeys(options.texts(key)))
     for name in names or [""]:
         if name not in known:
-            raise item.error(f"{quoted(name)} is not one of the {kind}. {suggestion(name, known, kind)}")
+            raise options.error(f"{quoted(name)} is not one of the {kind}. {suggestion(name, known, kind)}", key)
     return names
+
+
+def _bounds(vary: Options, name: str) -> list[float]:
+    ends = vary.numbers(name)
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise vary.error(f"{quoted(name)} needs a lowest and then a highest value, as in [0.1, 18].", name)
+    return ends
 
 
 def _beyond_information(arm_model: ArmModel, follow_up: FollowUp | None, endpoint: str) -> list[str]:
@@ -57,25 +59,36 @@ def _beyond_information(arm_model: ArmModel, follow_up: FollowUp | None, endpoin
 
 class Optimize(Question):
     stage = "Optimal design"
+    keys: ClassVar[Keys] = {
+        "vary": "settings, each with its lowest and highest value.",
+        "criterion": "D, Ds, ED, EDs or assurance.",
+        "endpoint": "the model variable that the trial measures.",
+        "estimate": "the parameters that the trial will estimate.",
+        "interest": "for Ds and EDs, those of them that matter.",
+        "allocation": "true to share the subjects among the arms as well (false).",
+        "analysis": "for the criterion assurance, the analysis whose assurance counts.",
+    }
 
-    def __init__(self, plan: Plan, index: int, item: Item) -> None:
+    def __init__(self, plan: Plan, index: int, options: Options) -> None:
         super().__init__(plan, index)
-        self.item, options = item, Options(item, OPTIMIZE_KEYS, plan.settings)
+        self.options = options
         if not plan.arm_models:
-            raise item.error("optimize needs a design to start from. Add 'design', with its 'arms'.")
+            raise options.error("optimize needs a design to start from. Add 'design', with its 'arms'.")
         self.criterion = options.choice("criterion", ("D", "Ds", "ED", "EDs", "assurance"))
-        vary = options["vary"].entries() if "vary" in options else {}
-        self.varied = [self.free_setting(name, entry) for name, entry in vary.items()]
-        bounds = np.reshape([self._bounds(entry) for entry in vary.values()], (-1, 2))
+        vary = options.section("vary") if "vary" in options else None
+        self.varied = [self.free_setting(name, vary, name) for name in vary] if vary else []
+        bounds = np.reshape([_bounds(vary, name) for name in vary] if vary else [], (-1, 2))
         self.space = Space(bounds, len(plan.arm_models) if options.flag("allocation", False) else 0)
         if self.space.size > _MOST_VARIED:
-            raise item.error(f"the search has {self.space.size} unknowns, and the limit is {_MOST_VARIED}. Vary fewer.")
+            raise options.error(
+                f"the search has {self.space.size} unknowns, and the limit is {_MOST_VARIED}. Vary fewer."
+            )
         self.own = np.array([plan.settings[name] for name in self.varied], float)
         moved = plan.point.scenario.settings.following(self.varied)
         for prior in plan.priors.lines:
             if used := moved.intersection(prior.uses):
-                raise options["vary"].error(
-                    f"{quoted(min(used))} enters a prior ({prior.at}), so a design cannot choose it."
+                raise options.error(
+                    f"{quoted(min(used))} enters a prior ({prior.at}), so a design cannot choose it.", "vary"
                 )
         if self.criterion == "assurance":
             self._read_assurance(options)
@@ -83,16 +96,10 @@ class Optimize(Question):
             self._read_information(options)
             self.own_seconds = 3.0 if self.criterion.startswith("E") else 0.3
 
-    def _bounds(self, item: Item) -> list[float]:
-        ends = [number(end, self.plan.settings) for end in item.items()]
-        if len(ends) != 2 or ends[0] >= ends[1]:
-            raise item.error(f"{quoted(item.key)} needs a lowest and then a highest value, as in [0.1, 18].")
-        return ends
-
     def _read_assurance(self, options: Options) -> None:
         names = [analysis.name for analysis in self.plan.analyses]
         if not names:
-            raise options["criterion"].error("the criterion assurance needs an analysis. Add one under 'analyses'.")
+            raise options.error("the criterion assurance needs an analysis. Add one under 'analyses'.", "criterion")
         self.analysis = options.choice("analysis", names, names[0])
         self.information: Information | None = None
         if "interest" in options:
@@ -105,21 +112,21 @@ class Optimize(Question):
     def _read_information(self, options: Options) -> None:
         plan = self.plan
         if "analysis" in options and self.criterion != "assurance":
-            raise options["analysis"].error("'analysis' goes with 'criterion: assurance'. Remove one of them.")
+            raise options.error("'analysis' goes with 'criterion: assurance'. Remove one of them.", "analysis")
         shared = [name for name in plan.trial.variables if all(name in p.variables for p in plan.arm_models.values())]
         endpoint = options.choice("endpoint", shared)
-        plan.trial.check_sampled(options["endpoint"])
+        plan.trial.require_samples([endpoint], options.place("endpoint"))
         for arm_model in plan.arm_models.values():
             for feature in _beyond_information(arm_model, plan.trial.follow_up, endpoint):
-                raise self.item.error(
+                raise self.options.error(
                     f"the information matrix does not cover {feature}. Remove that, or use 'criterion: assurance' "
                     "with no 'estimate'."
                 )
-        self.estimated = _names(options["estimate"], plan.priors.names, "parameters")
+        self.estimated = _names(options, "estimate", plan.priors.names, "parameters")
         if self.criterion in ("D", "ED") and "interest" in options:
             self.warnings.append(f"The criterion {self.criterion} ignores 'interest'. For that, use {self.criterion}s.")
         wanted = (
-            _names(options["interest"], self.estimated, "estimated parameters")
+            _names(options, "interest", self.estimated, "estimated parameters")
             if self.criterion.endswith("s")
             else self.estimated
         )
@@ -129,7 +136,7 @@ class Optimize(Question):
             generator(0, "designs").random((8 if self.space.size else 1, self.space.size))
         )
         matrices = self.information.matrices(tried, self.information.sizes(tried, shares), plan.estimates)
-        self.information.check_estimable(matrices[:, 0], self.item)
+        self.information.check_estimable(matrices[:, 0], options.at)
 
     @property
     def cost(self) -> float:
@@ -156,19 +163,21 @@ class Optimize(Question):
             best, shares = search(criterion, self.space, plan.compute.seed, smooth=not by_assurance)
         value = criterion(best[None], None if shares is None else shares[None])[0]
         if not np.isfinite(value) and assurance.fault is not None:
-            raise self.item.error(
+            raise self.options.error(
                 "no design in these bounds can be run. The search takes settings as continuous, so vary a count with "
                 f"sweep or sample_size. The last fault was: {assurance.fault.problem}"
             )
         if not np.isfinite(value):
-            raise self.item.error("the criterion cannot be computed for any design in these bounds. Narrow the priors.")
+            raise self.options.error(
+                "the criterion cannot be computed for any design in these bounds. Narrow the priors."
+            )
         exact = assurance.information.sizes(best[None], None if shares is None else shares[None])[0]
         sizes = whole_subjects(exact / exact.sum(), round(exact.sum()))
         for name, found, own, (low, high) in zip(self.varied, best, self.own, self.space.bounds, strict=True):
             row = {"setting": name, "value": found, "own_value": own, "lowest": low, "highest": high}
-            self.record(findings, "optimal_design", row)
+            findings.add(DESIGN, row)
         for (arm, own), share, n in zip(plan.sizes.items(), exact / exact.sum(), sizes.tolist(), strict=True):
-            self.record(findings, "allocation", {"arm": arm, "share": share, "n": n, "own_n": own})
+            findings.add(ALLOCATION, {"arm": arm, "share": share, "n": n, "own_n": own})
         verdict: Row = {"criterion": self.criterion, "searched": bool(self.space.size)}
         if by_assurance:  # Judged afresh, since the best of a noisy search flatters itself.
             rows = (
@@ -180,7 +189,7 @@ class Optimize(Question):
         else:
             own_value = criterion(self.own[None], None)[0]
             verdict |= {"value": value, "own_value": own_value, "efficiency": np.nan_to_num(np.exp(own_value - value))}
-        self.record(findings, "efficiency", verdict)
+        findings.add(EFFICIENCY, verdict)
         self._precision(findings, best, sizes.astype(float))
 
     def _precision(self, findings: Findings, best: Floats, sizes: Floats) -> None:
@@ -191,6 +200,4 @@ class Optimize(Question):
         for name, se, own in zip(self.estimated, *(standard_errors(np.nan_to_num(m)) for m in matrices), strict=True):
             estimate = float(self.plan.estimates[name])
             rse = se / abs(estimate) if estimate else np.nan
-            self.record(
-                findings, "precision", {"parameter": name, "se": se, "rse": rse, "estimate": estimate, "own_se": own}
-            )
+            findings.add(PRECISION, {"parameter": name, "se": se, "rse": rse, "estimate": estimate, "own_se": own})

@@ -3,62 +3,67 @@
 import math
 from collections.abc import Iterator
 from itertools import product
+from typing import ClassVar
 
 import numpy as np
 
 from ctsbayes import limits
 from ctsbayes.errors import quoted
 from ctsbayes.execution.workers import Workers
+from ctsbayes.methods.base import PowerFormula
 from ctsbayes.numerics.arrays import Floats, Ints
 from ctsbayes.power.plan import Plan
 from ctsbayes.priors.qmc import SCRAMBLES
 from ctsbayes.questions.base import STEADY, PowerAtPoint, Question
 from ctsbayes.questions.sensitivity import anova
 from ctsbayes.questions.sensitivity.factorial_cells import RESPONSES, CellBlock, block_responses
-from ctsbayes.results.findings import Findings
-from ctsbayes.study.items import Item
-from ctsbayes.study.options import Keys, Options, number
+from ctsbayes.questions.sensitivity.question import SENSITIVITY
+from ctsbayes.results.findings import Findings, ResultTable
+from ctsbayes.study.options import Keys, Options
 from ctsbayes.trial.arm.arm_model import SETTING
 
-FACTORIAL_KEYS: Keys = {
-    "factors": "settings, each with a list of two or more levels.",
-    "repeats": "how many times the experiment is run, on fresh draws (2).",
-    "cells": "for a fractional factorial of two-level factors, its number of cells: a power of 2.",
-}
+LEVELS = ResultTable("factorial_levels", "analysis method response factor level mean")
+EFFECTS = ResultTable("factorial_effects", "analysis response effect order eta_squared eta_squared_se")
 _BLOCK_VALUES = 2**24  # Power values that one worker holds at a time.
 _NOTABLE_ERROR = 0.01
 
 
+def _levels(factors: Options, name: str) -> Floats:
+    levels = factors.numbers(name, finite=False)
+    if len(set(levels)) < max(2, len(levels)) or len(levels) > 100:
+        raise factors.error(f"the factor {quoted(name)} needs from 2 to 100 different levels, as in [2, 100].", name)
+    return np.array(levels)
+
+
 class Factorial(Question):
     stage = "Factorial"
+    keys: ClassVar[Keys] = {
+        "factors": "settings, each with a list of two or more levels.",
+        "repeats": "how many times the experiment is run, on fresh draws (2).",
+        "cells": "for a fractional factorial of two-level factors, its number of cells: a power of 2.",
+    }
 
-    def __init__(self, plan: Plan, index: int, item: Item) -> None:
+    def __init__(self, plan: Plan, index: int, options: Options) -> None:
         super().__init__(plan, index)
-        options = Options(item, FACTORIAL_KEYS, plan.settings)
-        self.factors = {self.free_setting(k, v): self._levels(v) for k, v in options["factors"].entries().items()}
+        factors = options.section("factors")
+        self.factors = {self.free_setting(name, factors, name): _levels(factors, name) for name in factors}
         if not self.factors:
-            raise options["factors"].error("the factorial has no factors. List them, as in '{n_prior: [10, 100]}'.")
+            raise factors.error("the factorial has no factors. List them, as in '{n_prior: [10, 100]}'.")
         self.repeats = options.whole("repeats", 2, 1, 100)
         self.n_draws = plan.budget.planned_draws if plan.priors.coordinates else 1
         self.full = math.prod(map(len, self.factors.values()))
         self.cells = min(options.whole("cells", self.full, 2, limits.FACTORIAL_CELLS), self.full)
         if self.cells > limits.FACTORIAL_CELLS or self.cells * self.n_draws * self.repeats > limits.FACTORIAL_VALUES:
-            raise item.error(
+            raise options.error(
                 f"this factorial has {self.cells:,} cells of {self.n_draws * self.repeats:,} draws, and the limits are "
                 f"{limits.FACTORIAL_CELLS:,} cells and {limits.FACTORIAL_VALUES:,} power values. Run a fractional "
                 "factorial: give each factor two levels and add 'cells: 512'. Or use fewer factors or draws."
             )
         self._lay_out(options)
-        self.own_bytes = 16.0 * min(self.cells * self.n_draws, _BLOCK_VALUES) * bool(self._broadcast())
+        self.own_bytes = 16.0 * min(self.cells * self.n_draws, _BLOCK_VALUES) if self._broadcast() else 0.0
         for name, levels in self.factors.items():  # Each level must make sense before any work starts.
             for level in levels:
                 plan.with_settings({name: level})
-
-    def _levels(self, item: Item) -> Floats:
-        levels = [number(level, self.plan.settings, finite=False) for level in item.items()]
-        if len(set(levels)) < max(2, len(levels)) or len(levels) > 100:
-            raise item.error(f"the factor {quoted(item.key)} needs from 2 to 100 different levels, as in [2, 100].")
-        return np.array(levels)
 
     def _lay_out(self, options: Options) -> None:
         """Set each cell's levels, the shape of the grid that the ANOVA sees, and the effects it can tell apart."""
@@ -69,9 +74,9 @@ class Factorial(Question):
             self.effects = anova.full_effects(count)
             return
         if self.full != 2**count or self.cells.bit_count() != 1:
-            raise options["cells"].error("a fractional factorial needs two levels a factor, and 8, 16, 32, ... cells.")
+            raise options.error("a fractional factorial needs two levels a factor, and 8, 16, 32, ... cells.", "cells")
         if (found := anova.fraction_columns(count, self.cells)) is None:
-            raise options["cells"].error(f"{count} factors need at least {2 * count} cells. Raise 'cells'.")
+            raise options.error(f"{count} factors need at least {2 * count} cells. Raise 'cells'.", "cells")
         columns, self.resolution = found
         self.shape = (2,) * (self.cells.bit_length() - 1)
         self.level_of = anova.fraction_levels(columns, self.cells)
@@ -81,16 +86,21 @@ class Factorial(Question):
     def cost(self) -> float:
         return self.cells * self.repeats * self.n_draws / self.plan.n_draws * (0.025 if self._broadcast() else 1.0)
 
+    @property
+    def size(self) -> float:
+        return math.inf
+
     def _broadcast(self) -> list[str]:
         """The factors that can be array axes: those that enter only the priors, the model and the arms' inputs."""
         if self.plan.simulated:
             return []
         scenario = self.plan.point.scenario
-        fixed = [scenario.sections["analyses"], *(arm.n for arm in scenario.design.arms)]
-        fixed += [item for arm in scenario.design.arms for item in arm.conduct.values()]
-        words = {word for item in fixed for word in item.words()}
+        words = {word for analysis in scenario.analyses for word in analysis.options.mentions()}
+        words |= {
+            name for arm in scenario.design.arms for q in (arm.n, *arm.assessments.values()) for name in q.mentions
+        }
         for analysis in self.plan.analyses:  # A formula takes one value of its predictor in each arm.
-            if predictor := getattr(analysis.method, "predictor", None):
+            if isinstance(analysis.method, PowerFormula) and (predictor := analysis.method.predictor):
                 steps = [step for p in self.plan.arm_models.values() for step in p.needed_for(predictor.names)]
                 words |= {name.removeprefix(SETTING) for step in steps for name in step.uses}
         words |= {name for prior in self.plan.priors.lines if not prior.broadcasts for name in prior.uses}
@@ -120,7 +130,7 @@ class Factorial(Question):
         size = (len(RESPONSES), self.repeats, self.cells, 1 + SCRAMBLES)
         found = {analysis.name: np.empty(size) for analysis in self.plan.analyses}
         placed = list(self._blocks())
-        done = workers.map(block_responses, [block for _, block in placed])
+        done = workers.map(("cells",), block_responses, [block for _, block in placed])
         for (cells, block), (responses, error) in zip(placed, done, strict=True):
             for name, values in responses.items():
                 found[name][:, block.repeat, cells] = values
@@ -162,11 +172,11 @@ class Factorial(Question):
         for k, name in enumerate(names):
             (first, first_se), (total, total_se) = shares[(k,)], both[:, k - len(names)]
             indexed = {"first_order": first, "first_order_se": first_se, "total": total, "total_se": total_se}
-            self.record(findings, "sensitivity", {**common, "factor": name, **indexed, "estimator": "anova"})
+            findings.add(SENSITIVITY, {**common, "factor": name, **indexed, "estimator": "anova"})
             for level, value in enumerate(self.factors[name]):
                 mean = whole[:, self.level_of[k] == level].mean()
-                self.record(findings, "factorial_levels", {**common, "factor": name, "level": value, "mean": mean})
+                findings.add(LEVELS, {**common, "factor": name, "level": value, "mean": mean})
         for effect in sorted(shares, key=lambda effect: (len(effect), effect)):
             row = {"analysis": analysis, "response": response, "effect": ":".join(names[k] for k in effect)}
             row_values = {"order": len(effect), "eta_squared": shares[effect][0], "eta_squared_se": shares[effect][1]}
-            self.record(findings, "factorial_effects", row | row_values)
+            findings.add(EFFECTS, row | row_values)

@@ -7,11 +7,16 @@ import numpy as np
 from ctsbayes.execution.workers import Workers
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.power.engine import power_at
+from ctsbayes.power.plan import Plan
 from ctsbayes.priors.qmc import jackknife, uniforms
 from ctsbayes.questions.assurance.conditional_mean import FOLDS, expected_power, normal_scores
 from ctsbayes.questions.assurance.summary import varies
 from ctsbayes.questions.base import STEADY, PowerAtPoint, Question
-from ctsbayes.results.findings import Findings
+from ctsbayes.questions.sensitivity.question import SENSITIVITY
+from ctsbayes.results.findings import Findings, ResultTable
+from ctsbayes.study.options import Options
+
+CURVES = ResultTable("sobol_curves", "analysis parameter share x power", exported=False)
 
 
 def _variances(outputs: Floats) -> tuple[Floats, float]:
@@ -45,6 +50,12 @@ def explained_share(power: Floats, predicted: Floats, noise: Floats) -> float:
 class Sobol(Question):
     stage = "Sobol indices"
 
+    def __init__(self, plan: Plan, index: int, options: Options) -> None:
+        super().__init__(plan, index)
+        if plan.uncertain and plan.n_draws < 64:
+            raise options.error("Sobol indices need at least 64 draws. Raise compute.draws.", "sobol")
+        self.need_replicates(options, "sobol")
+
     @property
     def blocks(self) -> list[tuple[str, ...]]:
         return [block for block in self.plan.priors.blocks if set(block) & set(self.plan.uncertain)]
@@ -75,7 +86,7 @@ class Sobol(Question):
     def _row(self, findings: Findings, analysis: str, factor: str, values: Sequence[float], estimator: str) -> None:
         row = {"analysis": analysis, "method": "sobol", "response": "power", "factor": factor}
         columns = dict(zip(("first_order", "first_order_se", "total", "total_se"), values, strict=True))
-        self.record(findings, "sensitivity", {**row, **columns, "estimator": estimator})
+        findings.add(SENSITIVITY, {**row, **columns, "estimator": estimator})
 
     def _single_parameters(self, at_point: PowerAtPoint, name: str, findings: Findings) -> None:
         """Each parameter's own first-order share, and its curve for the report."""
@@ -92,9 +103,7 @@ class Sobol(Question):
                     order = np.argsort(values, kind="stable")
                     bins = [part for part in np.array_split(order, min(40, 1 + power.size // 50)) if part.size]
                     points = {"x": [np.median(values[b]) for b in bins], "power": [curve[b].mean() for b in bins]}
-                    findings.detail(
-                        "sobol_curves", 0, {"analysis": name, "parameter": parameter, "share": share, **points}
-                    )
+                    findings.add(CURVES, {"analysis": name, "parameter": parameter, "share": share, **points})
 
     def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
         blocks = self.blocks

@@ -20,9 +20,11 @@ _MOST_PAIRED = 6
 
 @dataclass(frozen=True)
 class LearningStudy:
+    name: str
     trial: VirtualTrial
     observe: Sequence[str]
     seed: int
+    cost: float
 
     @property
     def columns(self) -> list[str]:
@@ -77,7 +79,7 @@ def summaries(study: LearningStudy, draws: Values, count: int, workers: Workers)
     step = trials_per_chunk(study.trial)
     tasks = [(some_draws(draws, slice(s, s + step)), s, min(step, count - s)) for s in range(0, count, step)]
     kept: list[Floats] = []
-    for values in np.concatenate(workers.map(partial(_chunk, study), tasks), axis=1):
+    for values in np.concatenate(workers.map((study.name,), partial(_chunk, study), tasks), axis=1):
         if np.isfinite(values).all() and np.ptp(values) > 1e-12 * np.abs(values).max():
             scores = normal_scores(values)
             if all(abs(np.corrcoef(scores, other)[0, 1]) < 0.9999 for other in kept):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ctsbayes.language.distributions.families import NOT_NEGATIVE, POSITIVE
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.result import Powers, some_draws
+from ctsbayes.power.simulation.run import trials_per_chunk
 from ctsbayes.priors.qmc import jackknife
 from ctsbayes.questions.assurance.conditional_mean import FOLDS, expected_power, normal_scores
 from ctsbayes.questions.assurance.deconvolution import LEAST_REPLICATES, true_power
@@ -20,20 +21,15 @@ from ctsbayes.questions.assurance.summary import varies
 from ctsbayes.questions.base import PowerAtPoint, Question
 from ctsbayes.questions.sensitivity.sobol import explained_share
 from ctsbayes.questions.value_of_information.candidate_data import LearningStudy, summaries
-from ctsbayes.results.findings import Findings
+from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row
-from ctsbayes.study.design import GROUP_KEYS, read_design
-from ctsbayes.study.items import Item
-from ctsbayes.study.options import Keys, Options, whole
+from ctsbayes.study.design import GROUP_KEYS, design_among
+from ctsbayes.study.options import Keys, Options
 from ctsbayes.trial.arm.arm_model import LEAVES
 from ctsbayes.trial.arm.build import read_arm_models
 from ctsbayes.trial.follow_up import FollowUp
 from ctsbayes.trial.virtual import VirtualTrial
 
-NEXT_STUDY_KEYS: Keys = {
-    "candidates": "the learning studies by name, each with arms and observe.",
-    "decision": "gain and cost: the planned trial is run if assurance * gain > cost.",
-}
 CANDIDATE_KEYS: Keys = {
     **GROUP_KEYS,
     "observe": "the model variables that are seen for each subject.",
@@ -41,14 +37,9 @@ CANDIDATE_KEYS: Keys = {
 }
 DECISION_KEYS: Keys = {"gain": "the value of a successful trial.", "cost": "what the planned trial costs."}
 COLUMNS = ("variance_explained", "power_sd_after", "p_go", "evsi", "evpi", "net_value")
+NEXT_STUDY = ResultTable("next_study", "analysis candidate ...")
+CANDIDATES = ResultTable("candidates", "candidate observe gain trial_cost", exported=False)
 _LEAST_STUDIES = 16_384  # With fewer draws than this, the study is simulated several times under each.
-
-
-@dataclass(frozen=True)
-class Candidate:
-    name: str
-    study: LearningStudy
-    cost: float
 
 
 def _unfelt(name: str, trial: VirtualTrial, observe: list[str]) -> Iterator[str]:
@@ -67,48 +58,55 @@ def _unfelt(name: str, trial: VirtualTrial, observe: list[str]) -> Iterator[str]
 
 class NextStudy(Question):
     stage = "Next study"
+    keys: ClassVar[Keys] = {
+        "candidates": "the learning studies by name, each with arms and observe.",
+        "decision": "gain and cost: the planned trial is run if assurance * gain > cost.",
+    }
 
-    def __init__(self, plan: Plan, index: int, item: Item) -> None:
+    def __init__(self, plan: Plan, index: int, options: Options) -> None:
         super().__init__(plan, index)
-        options = Options(item, NEXT_STUDY_KEYS, plan.settings)
-        self.candidates = [self._candidate(entry) for entry in options["candidates"].entries().values()]
+        listed = options.section("candidates")
+        self.candidates = [self._candidate(listed.section(name, CANDIDATE_KEYS)) for name in listed]
         if not self.candidates:
-            raise item.error(f"next_study needs 'candidates': {NEXT_STUDY_KEYS['candidates']}")
+            raise options.error(f"next_study needs 'candidates': {self.keys['candidates']}")
         if plan.uncertain and plan.n_draws < 64:
-            raise item.error("next_study needs at least 64 draws to regress on. Raise compute.draws.")
-        self.need_replicates(item)
+            raise options.error("next_study needs at least 64 draws to regress on. Raise compute.draws.")
+        self.need_replicates(options)
         self.decision = None
         if "decision" in options:
-            decision = Options(options["decision"], DECISION_KEYS, plan.settings)
+            decision = options.section("decision", DECISION_KEYS)
             self.decision = decision.number("gain", domain=POSITIVE), decision.number("cost", domain=NOT_NEGATIVE)
 
-    def _candidate(self, item: Item) -> Candidate:
-        plan, options = self.plan, Options(item, CANDIDATE_KEYS, self.plan.settings)
-        design = read_design(replace(item, value={key: v for key, v in options.given.items() if key in GROUP_KEYS}))
+    def _candidate(self, options: Options) -> LearningStudy:
+        plan = self.plan
+        design = design_among(options)
         arm_models = read_arm_models(plan.point.scenario, design)
-        observe = list(dict.fromkeys(member.text() for member in options["observe"].items()))
+        observe = list(dict.fromkeys(options.texts("observe")))
         if not observe:
-            raise options["observe"].error(f"observe is empty. List {CANDIDATE_KEYS['observe']}")
+            raise options.error(f"observe is empty. List {CANDIDATE_KEYS['observe']}", "observe")
         for name in observe:
             if any(name not in arm_model.variables for arm_model in arm_models):
                 hint = suggestion(name, arm_models[0].variables, "variables")
-                raise options["observe"].error(
-                    f"a study sees its subjects' variables, and {quoted(name)} is not one. {hint}"
+                raise options.error(
+                    f"a study sees its subjects' variables, and {quoted(name)} is not one. {hint}", "observe"
                 )
-        sizes = {arm.name: whole(arm.n, plan.settings, 1, limits.SIMULATED_SUBJECTS) for arm in design.arms}
+        sizes = {arm.name: arm.n.whole(plan.settings, 1, limits.SIMULATED_SUBJECTS) for arm in design.arms}
         planned = plan.trial.follow_up.endpoints if plan.trial.follow_up else ()
         events = tuple(endpoint for endpoint in planned if endpoint.time.text in observe)
-        follow_up = FollowUp.read({}, events, plan.settings, sum(sizes.values()))
+        follow_up = FollowUp(events) if events else None
         trial = VirtualTrial({p.arm.name: p for p in arm_models}, sizes, plan.settings, follow_up)
-        trial.check_sampled(options["observe"])
+        trial.require_samples(options.mentions("observe"), options.place("observe"))
         trial.check_dropout()
-        self.warnings += _unfelt(quoted(item.key), trial, observe)
-        study = LearningStudy(trial, observe, plan.compute.seed)
-        return Candidate(item.key, study, options.number("cost", 0.0, NOT_NEGATIVE))
+        self.warnings += _unfelt(quoted(options.name), trial, observe)
+        return LearningStudy(options.name, trial, observe, plan.compute.seed, options.number("cost", 0.0, NOT_NEGATIVE))
 
     @property
     def cost(self) -> float:
         return 10.0 * len(self.candidates)
+
+    @property
+    def size(self) -> float:
+        return sum(_LEAST_STUDIES / trials_per_chunk(candidate.trial) for candidate in self.candidates)
 
     def _measures(self, power: Floats, predicted: Floats, noise: Floats) -> Floats:
         """The first five of `COLUMNS`. Arrays are (study, draw). A go is judged on the power it would really meet."""
@@ -130,7 +128,7 @@ class NextStudy(Question):
         payoff = gain * mixing.power - cost
         return float(mixing.chance @ np.maximum(payoff, 0) - np.maximum(mixing.chance @ payoff, 0))
 
-    def _row(self, candidate: Candidate, powers: Powers, predicted: Floats) -> Row:
+    def _row(self, candidate: LearningStudy, powers: Powers, predicted: Floats) -> Row:
         power = np.broadcast_to(powers.power, predicted.shape)
         values, errors = jackknife(self._measures, power, predicted, powers.noise)
         if self.decision and powers.replicates:
@@ -141,7 +139,7 @@ class NextStudy(Question):
         )  # Learning never does harm, nor beats knowing the truth.
         pairs = zip(COLUMNS, [*values, values[3] - candidate.cost], [*errors, errors[3]], strict=True)
         row = {key: v for name, value, error in pairs for key, v in ((name, value), (f"{name}_se", error))}
-        return row | {"subjects": sum(candidate.study.trial.sizes.values()), "cost": candidate.cost}
+        return row | {"subjects": sum(candidate.trial.sizes.values()), "cost": candidate.cost}
 
     def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
         n_draws = self.plan.n_draws
@@ -149,13 +147,13 @@ class NextStudy(Question):
         draws = some_draws(at_point.draws, draw_of)
         parameters = np.array([normal_scores(draws[name]) for name in self.plan.uncertain]).T
         for candidate in self.candidates:
-            features = summaries(candidate.study, draws, draw_of.size, workers)
+            features = summaries(candidate, draws, draw_of.size, workers)
             for name, powers in at_point.powers.items():
                 predicted = np.full(draw_of.size, powers.power.mean())
                 if varies(powers):
                     predicted = expected_power(features, powers.power[draw_of], draw_of % FOLDS, parameters)
                 row = self._row(candidate, powers, predicted.reshape(-1, n_draws))
-                self.record(findings, "next_study", {"analysis": name, "candidate": candidate.name, **row})
-            about = {"candidate": candidate.name, "observe": ", ".join(candidate.study.observe)}
+                findings.add(NEXT_STUDY, {"analysis": name, "candidate": candidate.name, **row})
+            about = {"candidate": candidate.name, "observe": ", ".join(candidate.observe)}
             gain, cost = self.decision or (np.nan, np.nan)
-            findings.detail("candidates", self.index, {**about, "gain": gain, "trial_cost": cost})
+            findings.add(CANDIDATES, {**about, "gain": gain, "trial_cost": cost})
