@@ -14,6 +14,7 @@ from ctsbayes.fitting.predictive import replicate
 from ctsbayes.fitting.sampler import Sampling, diagnose, sample
 from ctsbayes.language.distributions.correlation import correlated_groups, loadings
 from ctsbayes.language.model.order import needed_for
+from ctsbayes.methods.registry import endpoints_of_kind
 from ctsbayes.numerics.arrays import Floats, Value, Values
 from ctsbayes.numerics.random_streams import generator
 from ctsbayes.priors.from_file import FromFile
@@ -124,8 +125,10 @@ def _design_warnings(design: Design, data: Observations) -> list[str]:
 
 
 def _censoring_warnings(scenario: Scenario, data: Observations) -> list[str]:
-    stated = [analysis.plain() for analysis in scenario.sections["analyses"].entries().values()]
-    times = [a.get("endpoint") for a in stated if isinstance(a, dict) and a.get("method") == "log_rank"]
+    try:
+        times = endpoints_of_kind(scenario.analyses, "time to event")
+    except StudyError:  # A fit runs no analysis, so a malformed one does not stop it.
+        times = set()
     limited = [limit.key for arm in scenario.design.arms for limit in arm.lloq]
     flagged = any(name.casefold() in ("event", "censored", "cnsr") for name in data.table.names)
     return [

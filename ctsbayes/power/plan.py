@@ -2,25 +2,35 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ctsbayes import limits
 from ctsbayes.data.events import EventTime
 from ctsbayes.errors import StudyError, quoted
-from ctsbayes.methods.base import PowerFormula, Scope
+from ctsbayes.methods.base import Scope
+from ctsbayes.methods.registry import endpoints_of_kind
 from ctsbayes.numerics.arrays import Value
 from ctsbayes.numerics.random_streams import generator
-from ctsbayes.power.analysis import Analysis, read_analyses
+from ctsbayes.power.analysis import Analysis, build_analyses
 from ctsbayes.power.budget import Budget
 from ctsbayes.priors.joint import Priors, read_priors
 from ctsbayes.priors.qmc import uniforms
+from ctsbayes.study.design import Design
 from ctsbayes.study.grid import Point
+from ctsbayes.study.scenario import Scenario
 from ctsbayes.trial.arm.arm_model import ArmModel
-from ctsbayes.trial.arm.build import read_arm_models
+from ctsbayes.trial.arm.build import build_arm_models
 from ctsbayes.trial.follow_up import FollowUp
 from ctsbayes.trial.virtual import VirtualTrial
+
+
+@lru_cache(maxsize=64)
+def arm_models_of(scenario: Scenario, design: Design) -> dict[str, ArmModel]:
+    """For the scenario's own design, or another for the same model."""
+    repeated = frozenset(endpoints_of_kind(scenario.analyses, "repeated measures"))
+    return {model.arm.name: model for model in build_arm_models(scenario, design, repeated)}
 
 
 class Plan:
@@ -37,20 +47,19 @@ class Plan:
         self.settings, self.compute = point.settings, point.compute
         self.method = method or self.compute.method
         self.priors: Priors = read_priors(point.scenario)
-        self.arm_models: dict[str, ArmModel] = {p.arm.name: p for p in read_arm_models(point.scenario)}
+        self.arm_models = arm_models_of(point.scenario, point.scenario.design)
         self.sizes = dict(sizes or {}) or {
-            name: p.arm.n.whole(self.settings, 1, limits.ARM_SIZE) for name, p in self.arm_models.items()
+            name: model.arm.n.whole(self.settings, 1, limits.ARM_SIZE) for name, model in self.arm_models.items()
         }
         self.trial = VirtualTrial(self.arm_models, self.sizes, self.settings)
         self.estimates = self.priors.estimates(self.settings)
-        section = point.scenario.sections["analyses"]
-        if section.entries() and not self.arm_models:
-            raise section.error("analyses need a trial to analyse. Add 'design', with its 'arms'.")
-        for options in (analysis.options for analysis in point.scenario.analyses):
-            for key in (key for key in options if key in ("endpoint", "predictor", "covariates", "where")):
-                self.trial.require_samples(options.mentions(key), options.place(key))
-        scope = Scope(tuple(self.arm_models), self.trial.sampled, self.settings)
-        self.analyses = read_analyses(section, self.settings, scope, self.priors.names)
+        if point.scenario.analyses and not self.arm_models:
+            raise point.scenario.sections["analyses"].error(
+                "analyses need a trial to analyse. Add 'design', with its 'arms'."
+            )
+        unsampled = set(self.trial.variables) - set(self.trial.sampled)
+        scope = Scope(tuple(self.arm_models), self.trial.sampled, self.settings, unsampled=unsampled)
+        self.analyses = build_analyses(point.scenario.analyses, self.settings, scope, self.priors.names)
         for analysis in self.analyses:
             self._check_arms(analysis)
         self._follow_events()
@@ -65,7 +74,7 @@ class Plan:
             if (own := analysis.method.event_time) is not None:
                 first = endpoints.setdefault(own.time.text, own)
                 if (first.event and first.event.tree) != (own.event and own.event.tree):
-                    raise analysis.method.item.error(
+                    raise analysis.method.error(
                         f"two analyses of {quoted(own.time.text)} differ in 'event'. Give each its own endpoint."
                     )
         calendar, subjects = self.point.scenario.design.calendar, sum(self.sizes.values())
@@ -74,36 +83,28 @@ class Plan:
         self.trial.check_dropout()
 
     def _check_arms(self, analysis: Analysis) -> None:
-        method = analysis.method
-        for name in getattr(method, "arms", None) or self.arm_models:
-            arm_model = self.arm_models[name]
-            if isinstance(method, PowerFormula) and self.sizes[name] < method.least_n:
-                problem = f"{analysis.method_name} needs at least {method.least_n} subjects in the arm {quoted(name)}."
-                raise arm_model.arm.n.error(f"{problem} Raise n.")
-            missing = [
-                used
-                for used in analysis.variables
-                if used not in arm_model.variables and used not in arm_model.arm.inputs
-            ]
-            if missing and not method.open_outputs:
+        for name in analysis.method.arms:
+            model, least = self.arm_models[name], analysis.least_n
+            if self.sizes[name] < least:
+                problem = f"{analysis.method_name} needs at least {least} subjects in the arm {quoted(name)}."
+                raise model.arm.n.error(f"{problem} Raise n.")
+            missing = [v for v in analysis.variables if v not in model.variables and v not in model.arm.inputs]
+            if missing and not analysis.method.open_outputs:
                 problem = f"the arm {quoted(name)} gives no {quoted(missing[0])}, which {quoted(analysis.name)} needs."
-                raise arm_model.arm.error(f"{problem} Add it.")
+                raise model.arm.error(f"{problem} Add it.")
 
     def _simulates(self, analysis: Analysis) -> bool:
         arm_models, calendar = self.arm_models.values(), self.point.scenario.design.calendar
         staggered = "recruitment that the analysis may cut short" if calendar.accrual else ""
-        why_no_formula = (
-            analysis.needs_simulation
-            or staggered
-            or next(filter(None, (p.why_no_formula(analysis.variables) for p in arm_models)), "")
-        )
+        reasons = (model.why_no_formula(analysis.variables) for model in arm_models)
+        why_no_formula = analysis.needs_simulation or staggered or next(filter(None, reasons), "")
         if self.method == "approximation" and why_no_formula:
-            raise analysis.method.item.error(
+            raise analysis.method.error(
                 f"{quoted(analysis.name)} cannot be approximated, because {why_no_formula} needs simulation. "
                 "Set compute.method to auto or simulation."
             )
-        awkward = any(arm_model.prefers_simulation(analysis.variables) for arm_model in arm_models)
-        return self.method == "simulation" or bool(why_no_formula) or (self.method == "auto" and awkward)
+        slow_or_rough = any(arm_model.prefers_simulation(analysis.variables) for arm_model in arm_models)
+        return self.method == "simulation" or bool(why_no_formula) or (self.method == "auto" and slow_or_rough)
 
     def check_simulable(self) -> None:
         for name, n in self.sizes.items():

@@ -89,7 +89,7 @@ class Calendar:
         return any(entry.key == key for entry in (self.accrual, self.duration, self.events) if entry)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Design:
     at: Location
     arms: tuple[Arm, ...] = ()

@@ -1,6 +1,6 @@
 """Named constants, which may be defined by one another."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from ctsbayes.study.items import Item
 @dataclass(frozen=True)
 class Settings:
     definitions: tuple[Assignment, ...]
+    written: Mapping[str, str]  # Each one's text, in the order of writing.
 
     @classmethod
     def read(cls, item: Item) -> "Settings":
@@ -25,7 +26,8 @@ class Settings:
             if len(entry.names()) != 1:
                 raise entry.error(f"a setting has one name, and {quoted(entry.key)} is several. Use a line for each.")
         formulas = {name: checked(entry.formula, entries, "settings") for name, entry in entries.items()}
-        return cls(in_order([Assignment(name, formula.tree, formula.at) for name, formula in formulas.items()]))
+        definitions = in_order([Assignment(name, formula.tree, formula.at) for name, formula in formulas.items()])
+        return cls(definitions, {name: formula.text for name, formula in formulas.items()})
 
     @property
     def names(self) -> tuple[str, ...]:

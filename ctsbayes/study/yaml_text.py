@@ -3,11 +3,11 @@
 import io
 import re
 import warnings
-from typing import Any
 
 from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
-from ruamel.yaml.nodes import MappingNode, ScalarNode, SequenceNode
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
+from ruamel.yaml.reader import ReaderError
 from ruamel.yaml.scalarstring import LiteralScalarString
 
 from ctsbayes import limits
@@ -89,10 +89,10 @@ class _Converter:
     def __init__(self, text: str, source: str) -> None:
         self.text, self.source, self.count, self.characters = text, source, 0, 0
 
-    def place(self, node: Any) -> Location:
+    def place(self, node: Node) -> Location:
         return Location(self.source, node.start_mark.line + 1)
 
-    def spend(self, node: Any) -> None:
+    def spend(self, node: Node) -> None:
         """Count the text that is read, which an alias can make many times that of the file."""
         self.characters += node.end_mark.index - node.start_mark.index
         if self.characters > limits.YAML_CHARACTERS:
@@ -124,7 +124,7 @@ class _Converter:
                 "".join(line.partition("#")[0].strip() for line in written.split("\n")), self.place(node)
             )
 
-    def item(self, node: Any, key: str, at: Location, depth: int) -> Item:
+    def item(self, node: Node, key: str, at: Location, depth: int) -> Item:
         self.count += 1
         if self.count > limits.YAML_NODES or depth > limits.YAML_DEPTH:
             raise _too_large(at)
@@ -137,6 +137,7 @@ class _Converter:
             return Item(members, key, at, start)
         if isinstance(node, MappingNode):
             return Item(self.entries(node, depth), key, at, start)
+        assert isinstance(node, ScalarNode), "YAML has three kinds of node"
         value = self.scalar(node)
         return Item(value, key, at, at if value is None else start.below(node.style in ("|", ">")))
 
@@ -200,7 +201,7 @@ def read_yaml(text: str, source: str) -> Item:
     except RecursionError:
         raise _too_large(Location(source)) from None
     except (YAMLError, AssertionError, ValueError, OverflowError) as error:
-        position = getattr(error, "position", 0)
+        position = error.position if isinstance(error, ReaderError) else 0
         problem = "this is not valid YAML. Remove control characters and directives."
         raise StudyError(problem, Location(source, hidden.count("\n", 0, position) + 1)) from None
     if not isinstance(root, MappingNode):
@@ -208,18 +209,20 @@ def read_yaml(text: str, source: str) -> Item:
     return _Converter(hidden, source).item(root, "the study", Location(source), 0)
 
 
-def _styled(value: Any) -> Any:
+def _styled(value: object) -> object:
     if isinstance(value, dict):
         return {key: _styled(inner) for key, inner in value.items()}
     if isinstance(value, list):
         return [_styled(inner) for inner in value]
-    if isinstance(value, str) and "\n" in value:
+    if not isinstance(value, str):
+        return value
+    if "\n" in value:
         return LiteralScalarString(value)
     for kind in (int, float):
         try:
             if str(kind(value)) == value and value not in ("nan", "inf", "-inf"):
                 return kind(value)
-        except (TypeError, ValueError):
+        except ValueError:
             continue
     return {"true": True, "false": False}.get(value, value)
 

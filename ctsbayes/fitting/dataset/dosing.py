@@ -8,11 +8,9 @@ from ctsbayes.data.nonmem_records import read_doses
 from ctsbayes.errors import listed
 from ctsbayes.fitting.dataset.matching import Matcher
 from ctsbayes.fitting.dataset.occasions import shared
-from ctsbayes.fitting.likelihood.steps import (
-    FitStep,
-    compartments_as_written,
-)
+from ctsbayes.fitting.likelihood.steps import FitStep, compartments_as_written
 from ctsbayes.fitting.linear_ode.compartments import Compartments, EventTable, events_for
+from ctsbayes.language.model.variable import Level
 from ctsbayes.numerics.arrays import Flags, Floats
 
 
@@ -20,7 +18,7 @@ def dose_events(
     matcher: Matcher, steps: Sequence[FitStep], time: Floats, kept: Flags, inputs: Collection[str]
 ) -> EventTable | None:
     """The doses and the `kept` samples as a schedule for the compartments, if the data depend on any."""
-    table, course, subject = matcher.table, matcher.units["period"], matcher.units["subject"]
+    table, period, subject = matcher.table, matcher.units[Level.PERIOD], matcher.units[Level.SUBJECT]
     system = next((step for step in steps if isinstance(step, Compartments)), None)
     if system is None:
         if matcher.dosed.any():
@@ -37,8 +35,8 @@ def dose_events(
                 "AMT gives the doses, so the model cannot also read it. Give that input a column of its own."
             )
         order = np.flatnonzero(kept | matcher.dosed)
-        order = order[np.argsort(course[order], kind="stable")]
-        back = order[1:][(np.diff(course[order]) == 0) & (np.diff(time[order]) < 0)]
+        order = order[np.argsort(period[order], kind="stable")]
+        back = order[1:][(np.diff(period[order]) == 0) & (np.diff(time[order]) < 0)]
         table.refuse_rows(
             np.isin(np.arange(len(table)), back),
             "time runs backwards within a subject. Sort the rows, or number the occasions in a 'period' column.",
@@ -46,7 +44,7 @@ def dose_events(
         if system.initial:
             matcher.notes.append("Doses add to the initial values.")
     if not system.initial and not system.has_source:
-        undosed = kept & ~np.isin(course, course[doses.row[np.isin(doses.compartment, system.names)]])
+        undosed = kept & ~np.isin(period, period[doses.row[np.isin(doses.compartment, system.names)]])
         if np.array_equal(undosed, kept):
             raise matcher.error(
                 f"nothing enters {listed(system.names)}. Add dose rows with an AMT and the right CMT, or an "
@@ -54,15 +52,15 @@ def dose_events(
             )
         if undosed.any():
             matcher.warnings.append(f"Samples from subjects or periods that have no dose: {undosed.sum()}.")
-    if course.max() > subject.max():
+    if period.max() > subject.max():
         matcher.notes.append("Each period starts afresh at time 0, with nothing carried over.")
-        first, last = np.full(course.max() + 1, np.inf), np.full(course.max() + 1, -np.inf)
-        np.fmin.at(first, course, time)
-        np.fmax.at(last, course, time)
-        if np.any(first[course] > -shared(-last[course], subject)):
+        first, last = np.full(period.max() + 1, np.inf), np.full(period.max() + 1, -np.inf)
+        np.fmin.at(first, period, time)
+        np.fmax.at(last, period, time)
+        if np.any(first[period] > -shared(-last[period], subject)):
             raise matcher.error(
                 "time runs on from one period to the next, but each period starts afresh. "
                 "Count time from the start of each period, or remove the period column."
             )
     matcher.notes += doses.notes
-    return events_for(system, course, time, np.flatnonzero(kept), doses)
+    return events_for(system, period, time, np.flatnonzero(kept), doses)

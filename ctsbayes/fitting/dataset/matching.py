@@ -10,16 +10,13 @@ from ctsbayes.data.tables.table import Table
 from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
 from ctsbayes.fitting.dataset.filters import meeting
 from ctsbayes.fitting.dataset.occasions import HOW_OFTEN, once_each, row_units, shared
-from ctsbayes.fitting.likelihood.steps import (
-    PERIOD,
-    FitStep,
-    changing,
-    used_names,
-)
+from ctsbayes.fitting.likelihood.steps import PERIOD, FitStep, used_names
 from ctsbayes.fitting.linear_ode.compartments import Compartments
+from ctsbayes.language.model.levels import changing
 from ctsbayes.language.model.order import needed_for
 from ctsbayes.language.model.statements import Assignment, Model, Random
 from ctsbayes.language.model.time_statements import TIME, State
+from ctsbayes.language.model.variable import Level
 from ctsbayes.numerics.arrays import Flags, Floats
 
 _ROLES = ("subject", "time", "period")
@@ -54,18 +51,15 @@ class Matcher:
         self.model, self.table, self.given, self.timed = model, table, given, timed
         self.notes, self.warnings = list(table.notes), list[str]()
         self.columns: dict[str, str] = {}
-        periods = any(getattr(s, "level", "") == "period" for s in model.statements)
-        roles = ["subject", *["time"] * timed, *["period"] * (timed or periods)]
+        periods = any(isinstance(s, Random) and s.level is Level.PERIOD for s in model.statements)
+        roles = [role for role, needed in (("subject", True), ("time", timed), ("period", timed or periods)) if needed]
         named = {"time" if name == TIME else name: column for name, column in given.items()}
         self.roles = find_roles(table, roles, {role: c for role, c in named.items() if role.casefold() in roles})
         if timed and "time" not in self.roles:
             raise self.error("the model changes with time, but no column is named time. Use --columns time=COLUMN.")
         self.units = row_units(table, self.roles)
-        self.dosed: Flags
-        self.sampled: Flags
-        self.dosed, self.sampled = (
-            row_kinds(table) if timed else (np.zeros(len(table), bool), np.ones(len(table), bool))
-        )
+        every: Flags = np.ones(len(table), bool)
+        self.dosed, self.sampled = row_kinds(table) if timed else (~every, every)
         label = self.roles.get("subject")
         self.notes.append(f"Subjects are named in the column {label}." if label else "Each row is a subject.")
         if periods and "period" not in self.roles:
@@ -88,7 +82,7 @@ class Matcher:
                 for name, role in ((TIME, "time"), (PERIOD, "period"))
                 if role in self.roles and name in model.free
             }
-            possible = [name for name in random if name in changing(model) - used_names(model)]
+            possible = [name for name in random if name in changing(model.statements) - used_names(model)]
             if (column := table.find("DV")) and column not in columns.values() and not columns.keys() & possible:
                 if len(possible) != 1:
                     which = f"It could be {listed(map(quoted, possible), last='or')}." if possible else _ONLY_DRAWN
@@ -111,7 +105,11 @@ class Matcher:
         return measured
 
     def inputs(
-        self, steps: Sequence[FitStep], level: Mapping[str, str], parameters: Collection[str], settings: Collection[str]
+        self,
+        steps: Sequence[FitStep],
+        level: Mapping[str, Level],
+        parameters: Collection[str],
+        settings: Collection[str],
     ) -> dict[str, Floats]:
         table, columns, found = self.table, self.columns, {}
         used = {name for step in steps for name in step.uses} - set(parameters)
@@ -126,16 +124,15 @@ class Matcher:
             if self.dosed.any() and columns[name] == table.find("AMT"):
                 values[~self.dosed] = np.nan
             if self.timed and name != TIME:  # A covariate may be written once.
-                once = shared(values, self.units["period"])
+                once = shared(values, self.units[Level.PERIOD])
                 values = once if np.all(np.isnan(values) | (values == once)) else values
             found[name] = values
-            self.notes.append(
-                f"{name} is read from the column {columns[name]}{', in place of the setting' * (name in settings)}."
-            )
+            instead = ", in place of the setting" if name in settings else ""
+            self.notes.append(f"{name} is read from the column {columns[name]}{instead}.")
         for step in steps:
             if isinstance(step, Compartments):
-                unit, why = "period", "a fit cannot change the coefficients of the equations within a period"
-            elif isinstance(step, Random) and level[step.name] != "time":
+                unit, why = Level.PERIOD, "a fit cannot change the coefficients of the equations within a period"
+            elif isinstance(step, Random) and level[step.name] is not Level.TIME:
                 unit, why = level[step.name], f"it decides {quoted(step.name)}, drawn {HOW_OFTEN[level[step.name]]}"
             else:
                 continue
@@ -147,10 +144,8 @@ class Matcher:
         """The rows that meet the condition."""
         chosen = meeting(self.table, where) if where else np.ones(len(self.table), bool)
         if where:
-            left = np.sum(self.sampled & ~chosen)
-            self.notes.append(
-                f"The condition {quoted(where)} leaves out {left:,} rows.{' Doses are kept.' * bool(self.dosed.any())}"
-            )
+            left, doses = np.sum(self.sampled & ~chosen), " Doses are kept." if self.dosed.any() else ""
+            self.notes.append(f"The condition {quoted(where)} leaves out {left:,} rows.{doses}")
         return chosen
 
     def complete(self, kept: Flags, inputs: Mapping[str, Floats]) -> Flags:

@@ -11,17 +11,13 @@ from ctsbayes.errors import Location, StudyError, listed, quoted
 from ctsbayes.fitting.dataset.dosing import dose_events
 from ctsbayes.fitting.dataset.filters import meeting
 from ctsbayes.fitting.dataset.matching import Matcher
-from ctsbayes.fitting.dataset.occasions import HOW_OFTEN, numbered, once_each, shared
-from ctsbayes.fitting.likelihood.steps import (
-    FitStep,
-    levels,
-    steps_for,
-    with_scores,
-)
+from ctsbayes.fitting.dataset.occasions import HOW_OFTEN, first_rows, numbered, once_each, shared
+from ctsbayes.fitting.likelihood.steps import FitStep, levels, steps_for, with_scores
 from ctsbayes.fitting.linear_ode.compartments import EventTable
 from ctsbayes.language.distributions.correlation import Correlation
 from ctsbayes.language.model.statements import Model, Resample
 from ctsbayes.language.model.time_statements import TIME, State
+from ctsbayes.language.model.variable import Level
 from ctsbayes.numerics.arrays import Flags, Floats, Ints, Value
 
 
@@ -44,30 +40,28 @@ class Observations:
 
     def rows(self, name: str) -> Ints:
         """A row for each of a variable's units."""
-        return np.unique(self.units[name], return_index=True)[1]
+        return first_rows(self.units[name])
 
     def spread(self, name: str, value: Value) -> Value:
         """From a value for each unit, on the last axis, to one for each row."""
         return value[..., self.units[name]]
 
 
-def _by_unit(matcher: Matcher, name: str, level: str, kept: Flags, units: Mapping[str, Ints]) -> Floats:
+def _by_unit(matcher: Matcher, name: str, level: Level, kept: Flags, units: Mapping[Level, Ints]) -> Floats:
     """A measured variable's value for each of its units. `units` are those of the `kept` rows."""
     table, column, often = matcher.table, matcher.columns[name], HOW_OFTEN[level]
     why = f"the model draws {quoted(name)} {often}"
     seen = once_each(table, column, table.numbers(column), matcher.units[level], why)[kept]
-    firsts = seen[np.unique(units["subject"], return_index=True)[1]]
-    if level == "time" and len(seen) > len(firsts) and np.array_equal(seen, firsts[units["subject"]], equal_nan=True):
+    firsts, subject = seen[first_rows(units[Level.SUBJECT])], units[Level.SUBJECT]
+    if level is Level.TIME and len(seen) > len(firsts) and np.array_equal(seen, firsts[subject], equal_nan=True):
         matcher.warnings.append(
             f"{name} never changes within a subject, yet each row counts as a new measurement of it. If it was "
             "measured once, leave it empty on the other rows."
         )
-    values: Floats = seen[np.unique(units[level], return_index=True)[1]]
+    values: Floats = seen[first_rows(units[level])]
     missing = int(np.isnan(values).sum())
-    matcher.notes.append(
-        f"{name} is observed {often}, in the column {column}: {len(values) - missing} "
-        f"values{f', and {missing} missing' * bool(missing)}."
-    )
+    gaps = f", and {missing} missing" if missing else ""
+    matcher.notes.append(f"{name} is observed {often}, in the column {column}: {len(values) - missing} values{gaps}.")
     return values
 
 
@@ -98,7 +92,7 @@ def observe(
     inputs = matcher.inputs(steps, level, parameters, settings)
     values = {name: table.numbers(columns[name]) for name in measured}
     kept = matcher.sampled & matcher.choose(where if timed else None)
-    over_time = [name for name in measured if timed and level[name] == "time"]
+    over_time = [name for name in measured if timed and level[name] is Level.TIME]
     if over_time:
         kept &= np.any([~np.isnan(values[name]) for name in over_time], axis=0)
     kept = matcher.complete(kept, inputs)
@@ -118,7 +112,6 @@ def observe(
         events = dose_events(matcher, steps, time, kept, inputs)
 
     units = {name: numbered(unit[kept]) for name, unit in matcher.units.items()}
-    subject, first_rows = units["subject"], np.unique(units["subject"], return_index=True)[1]
     notes = matcher.notes
     observed = {name: _by_unit(matcher, name, level[name], kept, units) for name in measured}
     for unit, often in HOW_OFTEN.items():
@@ -131,8 +124,8 @@ def observe(
         table=table.select(kept),
         statements=steps,
         correlations=model.correlations,
-        subject=subject,
-        first_rows=first_rows,
+        subject=units[Level.SUBJECT],
+        first_rows=first_rows(units[Level.SUBJECT]),
         units={name: units[unit] for name, unit in level.items()},
         inputs={name: column[kept] for name, column in inputs.items()},
         observed=observed,

@@ -6,23 +6,28 @@ import numpy as np
 
 from ctsbayes.data.tables.table import Table
 from ctsbayes.errors import StudyError, quoted
+from ctsbayes.language.model.variable import Level
 from ctsbayes.numerics.arrays import Floats, Ints, Value
 
-HOW_OFTEN = {"subject": "once a subject", "period": "once a period", "time": "on each row"}
+HOW_OFTEN = {Level.SUBJECT: "once a subject", Level.PERIOD: "once a period", Level.TIME: "on each row"}
 
 
 def numbered(labels: Value) -> Ints:
     return np.unique(labels, return_inverse=True)[1]
 
 
-def row_units(table: Table, roles: Mapping[str, str]) -> dict[str, Ints]:
+def first_rows(unit: Ints) -> Ints:
+    return np.unique(unit, return_index=True)[1]
+
+
+def row_units(table: Table, roles: Mapping[str, str]) -> dict[Level, Ints]:
     """Each row's unit at each level."""
-    found = dict.fromkeys(("subject", "time"), np.arange(len(table)))
+    found = dict.fromkeys((Level.SUBJECT, Level.TIME), np.arange(len(table)))
     for role in roles.keys() - {"time"}:
         labels = table.labels(roles[role])
         table.refuse_rows(labels == "", f"this row has no {role} in {quoted(roles[role])}. Fill it in.")
-        found[role] = numbered(labels)
-    return found | {"period": numbered(found["subject"] * len(table) + found.get("period", 0))}
+        found[Level(role)] = numbered(labels)
+    return found | {Level.PERIOD: numbered(found[Level.SUBJECT] * len(table) + found.get(Level.PERIOD, 0))}
 
 
 def shared(values: Floats, unit: Ints) -> Floats:

@@ -1,10 +1,11 @@
 """Model text: what happens to one subject, as statements in any order."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError, quoted, suggestion
@@ -16,22 +17,18 @@ from ctsbayes.language.expressions.parser import Token, is_name, parse_tokens, t
 from ctsbayes.language.expressions.tree import Call, Name, Node, Number, Text, Vector, names_in
 from ctsbayes.language.model.order import in_order
 from ctsbayes.language.model.time_statements import ExposureMetric, State, lift_summaries
+from ctsbayes.language.model.variable import Level, Variable
 
 _CONTINUING = ("+", "-", "*", "/", "^", "**", "and", "or")
 _UNPLACED = Location("model")
 
 
 @dataclass(frozen=True)
-class Assignment:
+class Assignment(Variable):
     """`name = expression`."""
 
-    name: str
     tree: Node
     at: Location
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (self.name,)
 
     @cached_property
     def uses(self) -> tuple[str, ...]:
@@ -39,17 +36,12 @@ class Assignment:
 
 
 @dataclass(frozen=True)
-class Random:
+class Random(Variable):
     """`name ~ distribution`."""
 
-    name: str
     distribution: DistributionSpec
     at: Location
-    level: str | None = None  # "subject", "period" or "time", if the line ends in `per ...`.
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (self.name,)
+    level: Level | None = None  # If the line ends in `per ...`.
 
     @cached_property
     def uses(self) -> tuple[str, ...]:
@@ -73,6 +65,7 @@ class _Initial:
     at: Location
 
 
+Simulator = Callable[..., Mapping[str, ArrayLike]]
 Statement = Assignment | Random | Resample | State | ExposureMetric
 
 
@@ -83,7 +76,7 @@ class Model:
     statements: tuple[Statement, ...] = ()
     correlations: tuple[Correlation, ...] = ()
     text: str = ""
-    simulator: Callable[..., Any] | None = None  # A user's own function, in place of statements.
+    simulator: Simulator | None = None  # A user's own function, in place of statements.
     at: Location = _UNPLACED  # Of that function.
 
     @cached_property
@@ -152,13 +145,13 @@ def _names(targets: Sequence[Node], text: str, at: Location) -> list[str]:
     return names
 
 
-def _level(tokens: list[Token], sign: str, at: Location) -> tuple[list[Token], str | None]:
+def _level(tokens: list[Token], sign: str, at: Location) -> tuple[list[Token], Level | None]:
     """Take `per subject`, `per period` or `per time` off the end of a line."""
     if len(tokens) < 3 or tokens[-2] != Token("name", "per") or tokens[-1].kind != "name":
         return tokens, None
-    if sign != "~" or tokens[-1].text not in ("subject", "period", "time"):
+    if sign != "~" or tokens[-1].text not in list(Level):
         raise StudyError("only a '~' line can end in 'per', followed by subject, period or time.", at)
-    return tokens[:-2], tokens[-1].text
+    return tokens[:-2], Level(tokens[-1].text)
 
 
 def _of_compartment(left: Node, tree: Node, at: Location) -> State | _Initial | None:
@@ -192,10 +185,10 @@ def _statement(
         return [Correlation(pair[0], pair[1], tree, at)]
     names = _names(targets, text, at)
     if sign == "~" and isinstance(tree, Call) and tree.function == "multivariate_normal":
-        laws, correlations = read_multivariate(names, tree, at)
-        return [*(Random(name, law, at, level) for name, law in zip(names, laws, strict=True)), *correlations]
+        marginals, correlations = read_multivariate(names, tree, at)
+        return [*(Random(name, own, at, level) for name, own in zip(names, marginals, strict=True)), *correlations]
     if sign == "~" and isinstance(tree, Call) and tree.function == "resample":
-        if level not in (None, "subject"):
+        if level not in (None, Level.SUBJECT):
             raise StudyError("resample(...) gives each subject one row, so it cannot be drawn more often.", at)
         if len(tree.args) != 1 or tree.keywords or not isinstance(tree.args[0], Text):
             raise StudyError('resample(...) takes the name of a file in quotes, as in resample("patients.csv").', at)

@@ -7,11 +7,13 @@ from functools import cached_property
 from ctsbayes.dynamics.time_course import TimeCourse
 from ctsbayes.language.distributions.correlation import Correlation, correlated_groups
 from ctsbayes.language.expressions.tree import Node
+from ctsbayes.language.model.levels import Varies
 from ctsbayes.language.model.order import needed_for
 from ctsbayes.language.model.statements import Assignment, Random
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric
+from ctsbayes.language.model.variable import Level
 from ctsbayes.study.design import Arm
-from ctsbayes.trial.arm.schedule import Schedule, Varies
+from ctsbayes.trial.arm.schedule import Schedule
 from ctsbayes.trial.arm.steps import Step, TimeAxis, Titration, UserSimulator
 
 # An input may have a setting's name, as in `dose: dose`. Within the arm's own keys that name means the setting,
@@ -28,8 +30,13 @@ class ArmModel:
     shadowed: tuple[str, ...]
     schedule: Schedule
     varies: Mapping[str, Varies]  # How each variable differs within one subject.
-    drawn: Mapping[str, Varies]  # How each random variable's own numbers do.
+    levels: Mapping[str, Level]
     lloq: Mapping[str, Node]
+    per_time_for_mmrm: tuple[str, ...]  # Drawn at each time only because an `mmrm` analysis has them as its endpoint.
+
+    @property
+    def drawn(self) -> dict[str, Varies]:
+        return {name: Varies.TIME if level is Level.TIME else Varies.NEVER for name, level in self.levels.items()}
 
     @cached_property
     def variables(self) -> dict[str, Step]:
@@ -39,9 +46,8 @@ class ArmModel:
     def shown(self) -> tuple[str, ...]:
         """The variables that a user can name, inputs first. `t` and `period` are among them if the arm has them."""
         names = [name for name in dict.fromkeys([*self.arm.inputs, *self.variables]) if name[0] != "("]
-        ours = getattr(self.variables["period"], "uses", ()) == (PERIOD,) if "period" in self.variables else False
-        absent = {"period"} if ours and self.schedule.periods == 1 else set()
-        return tuple(name for name in names if name not in absent)
+        idle = self.schedule.periods == 1 and "period" in self.variables and self.variables["period"].uses == (PERIOD,)
+        return tuple(name for name in names if not (idle and name == "period"))
 
     @cached_property
     def groups(self) -> dict[str, tuple[str, ...]]:
@@ -82,11 +88,9 @@ class ArmModel:
 
     def noise_shape(self, name: str) -> tuple[int, int]:
         """For how many periods and times a random variable is drawn."""
-        level = self.drawn.get(name.partition("/")[0], Varies.NEVER)
-        return (
-            self.schedule.periods if Varies.PERIOD in level else 1,
-            len(self.schedule.times) if Varies.TIME in level else 1,
-        )
+        level = self.levels.get(name.partition("/")[0], Level.SUBJECT)
+        periods = 1 if level is Level.SUBJECT else self.schedule.periods
+        return periods, len(self.schedule.times) if level is Level.TIME else 1
 
     @cached_property
     def rows(self) -> int:
@@ -101,11 +105,7 @@ class ArmModel:
         return [*steps, *(inner for step in steps if isinstance(step, Titration) for inner in step.path)]
 
     def misses_doses(self, names: Iterable[str]) -> bool:
-        return any(
-            isinstance(s, TimeCourse) and r.can_be_missed
-            for s in self._unfolded(names)
-            for r in getattr(s, "regimens", ())
-        )
+        return any(r.can_be_missed for s in self._unfolded(names) if isinstance(s, TimeCourse) for r in s.regimens)
 
     @property
     def has_selective_dropout(self) -> bool:
@@ -116,6 +116,7 @@ class ArmModel:
         """What stops the moments of these variables from being integrated, or nothing."""
         names = list(names)
         steps = self._unfolded(names)
+        titrated = [inner for step in steps if isinstance(step, Titration) for inner in step.path]
         found = {
             "a simulator in Python": any(isinstance(step, UserSimulator) for step in steps),
             "dropout at a time": LEAVES in self.variables,
@@ -125,12 +126,7 @@ class ArmModel:
             "a limit of quantification": any(name in self.lloq for step in steps for name in step.names),
             "missed doses": self.misses_doses(names),
             "nca(...)": any(isinstance(step, ExposureMetric) and step.kind == "nca" for step in steps),
-            "titration to a sample": any(
-                isinstance(s, Titration) and self.by_time(n)
-                for s in steps
-                for p in getattr(s, "path", ())
-                for n in p.names
-            ),
+            "titration to a sample": any(self.by_time(name) for step in titrated for name in step.names),
         }
         return next((what for what, holds in found.items() if holds), "")
 

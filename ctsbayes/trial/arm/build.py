@@ -1,6 +1,6 @@
 """Building each arm's model from the model text and the design."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -12,29 +12,31 @@ from ctsbayes.language.distributions.families import PROBABILITY
 from ctsbayes.language.distributions.spec import DISTRIBUTIONS, DistributionSpec, Requirement
 from ctsbayes.language.expressions.functions import check_calls, check_names, checked, evaluate
 from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, substitute
+from ctsbayes.language.model.levels import changing, split_scores
 from ctsbayes.language.model.order import in_order, needed_for
 from ctsbayes.language.model.statements import Assignment, Random, Resample
 from ctsbayes.language.model.time_statements import OF_SAMPLES, TIME, ExposureMetric, State
+from ctsbayes.language.model.variable import Level
 from ctsbayes.priors.joint import read_priors
 from ctsbayes.study.compute import read_tolerance
 from ctsbayes.study.design import Arm, Design
 from ctsbayes.study.inputs import Input
 from ctsbayes.study.quantity import Quantity
 from ctsbayes.study.scenario import Scenario
-from ctsbayes.trial.arm import schedule as timing
 from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, PERIOD, SETTING, ArmModel
+from ctsbayes.trial.arm.schedule import Schedule, arm_levels, with_time_courses
 from ctsbayes.trial.arm.steps import ResampledCovariates, Step, TimeAxis, Titration, UserSimulator
 from ctsbayes.trial.user_simulator import variables_of
 
 
 class _Builder:
-    def __init__(self, arm: Arm, scenario: Scenario, design: Design) -> None:
+    def __init__(self, arm: Arm, scenario: Scenario, design: Design, repeated: frozenset[str]) -> None:
         self.arm, self.scenario, self.design, self.model = arm, scenario, design, scenario.model
         self.own = [*scenario.parameter_names, *arm.inputs, *self.model.variables, *scenario.settings.names]
         self.known = [*self.own, TIME, "period"]
         self.shadowed = tuple(name for name in arm.inputs if name in scenario.settings.names)
         self.states = [step.name for step in self.model.statements if isinstance(step, State)]
-        self.periods = arm.periods
+        self.periods, self.repeated = arm.periods, repeated
 
     def checked(self, tree: Node, entry: Quantity, own_key: bool = True) -> Node:
         if isinstance(tree, Call) and tree.function == "doses":
@@ -69,7 +71,7 @@ class _Builder:
                         args["count"] = call("*", args["count"], call("==", Name(PERIOD), period))
                     yield Regimen(name, args, value.start, f"(missed {name} {period} {index})")
 
-    def schedule(self) -> timing.Schedule:
+    def schedule(self) -> Schedule:
         washout, crossover = self.arm.washout, any(i.by_period for a in self.design.arms for i in a.inputs.values())
         if washout and not (self.states and crossover):
             raise washout.error(
@@ -77,9 +79,9 @@ class _Builder:
             )
         times = tuple(map(self.of_settings, self.arm.times))
         carried = self.of_settings(washout) if washout and self.periods > 1 else None
-        return timing.Schedule(self.periods, times, tuple(self.regimens()), carried)
+        return Schedule(self.periods, times, tuple(self.regimens()), carried)
 
-    def axes(self, schedule: timing.Schedule) -> Iterator[Step]:
+    def axes(self, schedule: Schedule) -> Iterator[Step]:
         at, tolerance = self.arm.at, self.of_settings(read_tolerance(self.scenario.sections["compute"]))
         if any("titrate" in entry.mentions for entry in self.arm.inputs.values()):
             tolerance = call("min", tolerance, 1e-9)  # A dose can be no more accurate than the curve behind it.
@@ -110,7 +112,7 @@ class _Builder:
                 problem = f"{quoted(name)} is not a parameter, a setting, a model variable or an arm's input."
                 raise StudyError(f"{problem} {suggestion(name, [n for n in self.own if n[0] != '('], 'names')}", at)
 
-    def simulator(self, inputs: Sequence[Step], schedule: timing.Schedule) -> list[Step]:
+    def simulator(self, inputs: Sequence[Step], schedule: Schedule) -> list[Step]:
         """A user's simulator is tried once, at the estimates, to learn which variables it returns."""
         if self.model.simulator is None:
             return []
@@ -132,10 +134,9 @@ class _Builder:
             return []
         if entry := dropout.chance:
             chance = self.checked(entry.formula.tree, entry, own_key=False)
-            valid = (Requirement("the chance", chance, PROBABILITY),)
-            return [
-                Random(DROPOUT, DistributionSpec("bernoulli", (chance,), requirements=valid), entry.start, "subject")
-            ]
+            valid = Requirement("the chance", chance, PROBABILITY)
+            bernoulli = DistributionSpec("bernoulli", (chance,), requirements=(valid,))
+            return [Random(DROPOUT, bernoulli, entry.start, Level.SUBJECT)]
         if (time := dropout.time) is None or self.periods > 1:
             raise StudyError("dropout is a chance, or {time: expression} in a design with one period.", dropout.at)
         return [Assignment(LEAVES, self.checked(time.formula.tree, time, own_key=False), time.start)]
@@ -150,43 +151,39 @@ class _Builder:
                 )
             yield name, tree
 
-    def measurements(self, steps: Sequence[Step | State]) -> set[str]:
-        """The variables that are read as samples over time, by the model or by a repeated-measures analysis."""
-        names = {step.uses[0] for step in steps if isinstance(step, ExposureMetric) and step.kind in OF_SAMPLES}
-        for analysis in (item.plain() for item in self.scenario.sections["analyses"].entries().values()):
-            if isinstance(analysis, dict) and analysis.get("method") == "mmrm":
-                names.add(str(analysis.get("endpoint")))
-        return names if self.arm.times else set()
-
     def build(self) -> ArmModel:
         inputs = [self.input(name, entry) for name, entry in self.arm.inputs.items() if name not in self.states]
         self.check_free_names()
         schedule = self.schedule()
-        text = [_patients(s, self.scenario) if isinstance(s, Resample) else s for s in self.model.statements]
+        text = [_covariates(s, self.scenario) if isinstance(s, Resample) else s for s in self.model.statements]
         written = in_order([*text, *inputs, *self.simulator(inputs, schedule), *self.axes(schedule), *self.dropout()])
-        used = {
-            name
-            for s in written
-            if s.names[0] not in (DROPOUT, LEAVES) and not (isinstance(s, ExposureMetric) and s.kind in OF_SAMPLES)
-            for name in s.uses
-        }
-        measured = self.measurements(written) - used
-        written = tuple(
-            replace(s, level="time") if isinstance(s, Random) and not s.level and s.name in measured else s
-            for s in written
-        )
-        curves, pairs = timing.as_curves(written, self.model.correlations)
-        steps = in_order(timing.with_courses(curves, schedule))
+        samplers = [step for step in written if isinstance(step, ExposureMetric) and step.kind in OF_SAMPLES]
+        used = {name for s in written if s.names[0] not in (DROPOUT, LEAVES) and s not in samplers for name in s.uses}
+        unstated = {s.name for s in written if isinstance(s, Random) and not s.level and self.arm.times} - used
+        written = _per_time(written, unstated.intersection(step.uses[0] for step in samplers))
+        written, for_mmrm = _mmrm_rule(written, unstated & self.repeated)
+        moving = changing(written, t_is_time=TIME not in self.own)
+        kept = dict.fromkeys((Level.SUBJECT, Level.PERIOD), moving)
+        curves, pairs = split_scores(written, self.model.correlations, kept, "(score of {})")
+        steps = in_order(with_time_courses(curves, schedule, moving))
         steps = in_order([_with_path(step, steps) if isinstance(step, Titration) else step for step in steps])
         used |= {name for step in steps if isinstance(step, TimeCourse) for name in step.uses}
-        varies, drawn = timing.variation(steps, self.periods, used)
-        timing.check_levels(steps, pairs, varies, drawn)
+        varies, levels = arm_levels(steps, pairs, self.periods, used)
         if varies.get(DROPOUT) or varies.get(LEAVES):
             raise self.arm.assessments["dropout"].error(
                 "dropout needs one value a subject. Use observed(y, time) for a sample."
             )
-        arm_model = ArmModel(self.arm, steps, pairs, self.shadowed, schedule, varies, drawn, {})
+        arm_model = ArmModel(self.arm, steps, pairs, self.shadowed, schedule, varies, levels, {}, for_mmrm)
         return replace(arm_model, lloq=dict(self.quantification_limits(arm_model)))
+
+
+def _mmrm_rule(steps: Sequence[Step | State], endpoints: set[str]) -> tuple[tuple[Step | State, ...], tuple[str, ...]]:
+    """An `mmrm` analysis makes its endpoint be drawn at each time. Also gives those that otherwise would not be."""
+    return _per_time(steps, endpoints), tuple(sorted(endpoints - changing(steps)))
+
+
+def _per_time(steps: Sequence[Step | State], names: Collection[str]) -> tuple[Step | State, ...]:
+    return tuple(replace(s, level=Level.TIME) if isinstance(s, Random) and s.name in names else s for s in steps)
 
 
 def _by_period(trees: Sequence[Node]) -> Node:
@@ -200,7 +197,7 @@ def _by_period(trees: Sequence[Node]) -> Node:
 
 
 @lru_cache(maxsize=16)
-def _patients(statement: Resample, scenario: Scenario) -> ResampledCovariates:
+def _covariates(statement: Resample, scenario: Scenario) -> ResampledCovariates:
     return ResampledCovariates.read(statement, scenario.folder)
 
 
@@ -216,13 +213,11 @@ def _with_path(titration: Titration, steps: Sequence[Step]) -> Titration:
     return replace(titration, path=tuple(path))
 
 
-@lru_cache(maxsize=64)
-def _own_arm_models(scenario: Scenario) -> tuple[ArmModel, ...]:
-    return read_arm_models(scenario, scenario.design)
+def build_arm_models(scenario: Scenario, design: Design, repeated: frozenset[str]) -> tuple[ArmModel, ...]:
+    """The model of each arm. `repeated` holds the endpoints of repeated-measures analyses."""
+    return tuple(_Builder(arm, scenario, design, repeated).build() for arm in design.arms)
 
 
-def read_arm_models(scenario: Scenario, design: Design | None = None) -> tuple[ArmModel, ...]:
-    """The model of each arm of the scenario's design, or of another design for the same model."""
-    if design is None:
-        return _own_arm_models(scenario)
-    return tuple(_Builder(arm, scenario, design).build() for arm in design.arms)
+def read_arm_models(scenario: Scenario, design: Design) -> tuple[ArmModel, ...]:
+    stated = [spec.options for spec in scenario.analyses if spec.method == "mmrm"]
+    return build_arm_models(scenario, design, frozenset(options.written("endpoint") for options in stated))

@@ -1,10 +1,8 @@
 """The statements that an arm adds to those of model text."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +11,9 @@ from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.files import resolve
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Node, Vector, names_in
-from ctsbayes.language.model.statements import Assignment, Random, Resample
+from ctsbayes.language.model.statements import Assignment, Random, Resample, Simulator
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric
+from ctsbayes.language.model.variable import Variable
 from ctsbayes.numerics.arrays import Floats, Values
 
 
@@ -43,19 +42,14 @@ class ResampledCovariates:
 
 
 @dataclass(frozen=True, eq=False)
-class Titration:
+class Titration(Variable):
     """An input that is set so that `variable` equals `target`. `path` leads from the input to that variable."""
 
-    name: str
     variable: str
     target: Node
     cap: Node | None
     at: Location
     path: tuple["Step", ...] = ()
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (self.name,)
 
     @cached_property
     def uses(self) -> tuple[str, ...]:
@@ -68,23 +62,18 @@ class Titration:
 class UserSimulator:
     """A user's own simulator, in place of model text. `names` are the variables that it returns."""
 
-    function: Callable[..., Any]
+    function: Simulator
     names: tuple[str, ...]
     uses: tuple[str, ...]
     at: Location
 
 
 @dataclass(frozen=True, eq=False)
-class TimeAxis:
+class TimeAxis(Variable):
     """The sampling times, in rising order, or the numbers of the periods."""
 
-    name: str
     trees: tuple[Node, ...]
     at: Location
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return (self.name,)
 
     @cached_property
     def uses(self) -> tuple[str, ...]:

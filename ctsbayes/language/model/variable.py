@@ -1,0 +1,21 @@
+"""What the statements that define one variable share."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Level(StrEnum):
+    """How often a random variable is drawn, from the least often. Each value is the word after `per`."""
+
+    SUBJECT = "subject"
+    PERIOD = "period"
+    TIME = "time"
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    name: str
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
