@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ctsbayes.api.proportionality import DoseProportionality, dose_proportionality
     from ctsbayes.api.result import Result, load_result
     from ctsbayes.api.study import Study, load
+    from ctsbayes.questions.assurance.summarise import summarise
     from ctsbayes.validation.run import Validation, validate
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "load_result",
     "nca",
     "new",
+    "summarise",
     "validate",
 ]
 
@@ -49,6 +51,7 @@ _HOMES = {
     "dose_proportionality": "api.proportionality",
     "examples": "api.examples",
     "new": "api.examples",
+    "summarise": "questions.assurance.summarise",
     "Validation": "validation.run",
     "validate": "validation.run",
 }

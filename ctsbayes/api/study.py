@@ -1,13 +1,16 @@
 """The study as Python users hold it."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import xarray as xr
 
 from ctsbayes import limits
+from ctsbayes.api.priors import parameter_lines
 from ctsbayes.api.result import Result
 from ctsbayes.data.tables.table import Data, read_table
 from ctsbayes.errors import Interrupted, StudyError, quoted
@@ -15,6 +18,8 @@ from ctsbayes.execution.workers import Progress, Workers
 from ctsbayes.questions.registry import QUESTION_KEYS
 from ctsbayes.report.check_text import understood
 from ctsbayes.runner.check import check_study
+from ctsbayes.runner.draws import draw_dataset
+from ctsbayes.runner.given_draws import Draws, power_of
 from ctsbayes.runner.run import run_study
 from ctsbayes.study.items import Item, from_python
 from ctsbayes.study.options import number, whole
@@ -31,8 +36,29 @@ class PlainText(str):
         return str(self)
 
 
-def _sections(given: Mapping[str, Any]) -> dict[str, Item]:
-    return {key: from_python(value, key) for key, value in given.items()}
+def _sections(given: Mapping[str, Any], wanted: Collection[str] | None = None) -> dict[str, Item]:
+    """A posterior gives the parameters among `wanted`, or else all that it has."""
+
+    def with_priors(sections: object, depth: int) -> object:
+        if not isinstance(sections, Mapping):
+            return sections
+        if depth:
+            return {key: with_priors(inner, depth - 1) for key, inner in sections.items()}
+        return {k: parameter_lines(v, wanted) if k == "parameters" else v for k, v in sections.items()}
+
+    converted = {key: with_priors(value, 2) if key == "scenarios" else value for key, value in given.items()}
+    if "parameters" in given:
+        converted["parameters"] = parameter_lines(given["parameters"], wanted)
+    return {key: from_python(value, key) for key, value in converted.items()}
+
+
+def _wanted(spec: Spec, sections: Mapping[str, Any]) -> set[str] | None:
+    """The names that could be parameters, once these sections are in place."""
+    others = {key: value for key, value in sections.items() if key not in ("parameters", "scenarios")}
+    try:
+        return spec.merged(_sections(others)).open_names
+    except StudyError:  # Only the new parameters or scenarios can make the study whole.
+        return None
 
 
 class Study:
@@ -55,7 +81,8 @@ class Study:
     _spec: Spec
 
     def __init__(self, **sections: Any) -> None:
-        self._hold(Spec(from_python({}, "the study"), Path.cwd(), QUESTION_KEYS).with_sections(_sections(sections)))
+        empty = Spec(from_python({}, "the study"), Path.cwd(), QUESTION_KEYS)
+        self._hold(empty.with_sections(_sections(sections, _wanted(empty, sections))))
 
     def _hold(self, spec: Spec) -> None:
         spec.points  # noqa: B018 - Reading the grid checks every section's form at once.
@@ -68,7 +95,10 @@ class Study:
         return study
 
     def set(self, /, **settings: float | str) -> "Study":
-        """A copy with these settings changed. Settings that are defined by them follow."""
+        """A copy with these settings changed. Settings that are defined by them follow.
+
+        The name of a scenario axis picks one of its alternatives, as in `study.set(prior="sceptical")`.
+        """
         return self._of(self._spec.with_settings(from_python(settings, "set").entries()))
 
     def sweep(self, lines: Mapping[str, Sequence[Any]] | None = None, /, **settings: Sequence[float]) -> "Study":
@@ -82,18 +112,65 @@ class Study:
     def replace(self, **sections: Any) -> "Study":
         """A copy with sections replaced. As in a scenario, `settings` and `parameters` merge by name.
 
-        `None` removes a section.
+        `None` removes a section. `parameters` may be a posterior (ArviZ, an xarray Dataset or a DataFrame), which is
+        matched by name and drawn as one block, and a line of it may be a SciPy distribution.
         """
-        return self._of(self._spec.merged(_sections(sections)))
+        return self._of(self._spec.merged(_sections(sections, _wanted(self._spec, sections))))
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """The value of each setting, before scenarios and the sweep change any. It is a copy."""
+        return self._spec.settings
+
+    @property
+    def sections(self) -> dict[str, Any]:
+        """Every section as dicts, lists, numbers and text, as `Study(**sections)` takes them. It is a copy."""
+        return dict(self._spec.root.python())
+
+    def __eq__(self, other: object) -> bool:
+        return self._spec.meaning == other._spec.meaning if isinstance(other, Study) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._spec.meaning)
 
     def to_yaml(self) -> str:
         """The text of a study file that says the same."""
         return PlainText(self._spec.with_sections({}).text)
 
-    def _workers(self, count: int | None, progress: Progress | None = None, executor: Any = None) -> Workers:
+    @contextmanager
+    def _workers(
+        self, count: int | None, progress: Progress | None = None, executor: object = None
+    ) -> Iterator[Workers]:
         if count is not None:
             count = whole(from_python(count, "workers"), {}, 1, 1024)
-        return Workers(count or self._spec.points[0].compute.workers, progress, executor)
+        try:
+            with Workers(count or self._spec.points[0].compute.workers, progress, executor) as workers:
+                if self._spec.holds_function:
+                    workers.stay_in_process()
+                yield workers
+        except Interrupted as error:
+            raise StudyError(str(error)) from None
+
+    def _computed(self, **changes: int | None) -> Spec:
+        given = {key: value for key, value in changes.items() if value is not None}
+        return self._spec.with_compute(from_python(given, "compute").entries())
+
+    def draw(self, n: int | None = None, *, seed: int | None = None) -> xr.Dataset:
+        """`n` truths from the priors: a variable for each parameter, over `draw`. They are those that a run with the
+        same seed makes. If points differ in their priors, pick one with `set`."""
+        count = None if n is None else whole(from_python(n, "n"), {}, 1, limits.DRAWS)
+        return draw_dataset(self._computed(seed=seed), count)
+
+    def power(
+        self, draws: Draws, *, replicates: int | None = None, seed: int | None = None, workers: int | None = None
+    ) -> xr.DataArray:
+        """Power at each of these truths, over the scenario axes, the swept settings, `analysis` and `draw`.
+
+        `draws` is a Dataset or a DataFrame with every uncertain parameter. The rest may be left out. Where power is
+        simulated, it is the share of `replicates` trials that succeed, and the coordinate of that name is above 0.
+        """
+        with self._workers(workers) as pool:
+            return power_of(self._computed(replicates=replicates, seed=seed), draws, pool)
 
     def check(self) -> str:
         """Raise `StudyError` at the first fault. Otherwise say what was understood, and what a run will cost."""
@@ -107,7 +184,7 @@ class Study:
         draws: int | None = None,
         workers: int | None = None,
         progress: Callable[[str, float], None] | None = None,
-        executor: Any = None,
+        executor: object = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> Result:
         """Compute everything that the study asks. `seed`, `draws` and `workers` override those under `compute`.
@@ -116,14 +193,10 @@ class Study:
         scheduler's address, or a `concurrent.futures` executor. With a `checkpoint` folder, the same call resumes an
         interrupted run, until its result has been saved.
         """
-        changes = {key: value for key, value in {"seed": seed, "draws": draws}.items() if value is not None}
-        spec = self._spec.with_compute(from_python(changes, "compute").entries())
-        try:
-            with self._workers(workers, progress, executor) as pool:
-                results = run_study(spec, pool, None if checkpoint is None else Path(checkpoint).absolute())
-                return Result(results, pool.checkpoint)
-        except Interrupted as error:
-            raise StudyError(str(error)) from None
+        spec = self._computed(seed=seed, draws=draws)
+        with self._workers(workers, progress, executor) as pool:
+            results = run_study(spec, pool, None if checkpoint is None else Path(checkpoint).absolute())
+            return Result(results, pool.checkpoint)
 
     def simulate(self, trials: int = 1) -> pd.DataFrame:
         """Virtual trials as a long table: a row for each subject, period and time."""

@@ -9,6 +9,9 @@ import xarray as xr
 from ctsbayes.execution.checkpoint import storable
 from ctsbayes.numerics.arrays import Floats, Value, Values
 
+DRAW = "draw"
+SOBOL = {"sampling": "scrambled Sobol points"}  # The attributes of our own draws, and of power at them.
+
 
 @storable
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ def power_array(found: Mapping[str, Powers]) -> xr.DataArray:
     values = np.array([powers.power for powers in found.values()] or np.empty((0, 1)))
     replicates = np.array([powers.replicates for powers in found.values()])
     coords = {"analysis": list(found), "replicates": ("analysis", replicates)}
-    return xr.DataArray(values, coords, ("analysis", "draw"), "power")
+    return xr.DataArray(values, coords, ("analysis", DRAW), "power")
 
 
 def by_analysis(power: xr.DataArray) -> dict[str, Powers]:

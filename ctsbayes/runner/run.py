@@ -68,8 +68,6 @@ def run_study(spec: Spec, workers: Workers, folder: Path | None = None) -> Resul
     """With a `folder`, the work is checkpointed there."""
     plans, findings = plans_to_run(spec), Findings()
     questions = questions_of(plans)
-    if spec.holds_function:
-        workers.stay_in_process()
     if folder is not None:
         workers.checkpoint = Checkpoint(folder, run_key(spec, plans))
     for message in study_warnings(spec, plans, questions):

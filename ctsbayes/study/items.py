@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
@@ -133,13 +134,32 @@ class Item:
 
     def plain(self) -> Any:
         """Dicts, lists and text, with no places."""
+        return self._unwrapped(lambda value: value if value is None or isinstance(value, str) else _shown(value))
+
+    def python(self) -> Any:
+        """As it would be written in Python: `from_python` gives it back."""
+        return self._unwrapped(lambda value: typed(value) if isinstance(value, str) else value)
+
+    def _unwrapped(self, leaf: Callable[[object], object]) -> object:
         if isinstance(self.value, dict):
-            return {key: item.plain() for key, item in self.value.items()}
-        if isinstance(self.value, tuple):
-            return [item.plain() for item in self.value]
-        if self.value is None or isinstance(self.value, str):
-            return self.value
-        return f"<Python: {getattr(self.value, '__qualname__', type(self.value).__name__)}>"
+            return {key: item._unwrapped(leaf) for key, item in self.value.items()}
+        return [item._unwrapped(leaf) for item in self.value] if isinstance(self.value, tuple) else leaf(self.value)
+
+
+def _shown(value: object) -> str:
+    """An object from Python, as text that no study file accepts."""
+    if callable(value):
+        return f"<Python: {getattr(value, '__qualname__', type(value).__name__)}>"
+    return repr(value) if type(value).__module__.startswith("ctsbayes.") else f"<Python: {type(value).__name__}>"
+
+
+def typed(text: str) -> str | float | bool:
+    """A number or a truth value, if the text is exactly how Python writes one."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            if str(kind(text)) == text and text not in ("nan", "inf", "-inf"):
+                return kind(text)
+    return {"true": True, "false": False}.get(text, text)
 
 
 def _number_text(number: Real) -> str:

@@ -1,6 +1,6 @@
 """A whole study. Changing anything makes a copy."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -8,11 +8,14 @@ from pathlib import Path
 from ctsbayes import limits
 from ctsbayes.errors import StudyError, quoted, suggestion
 from ctsbayes.files import read_text
+from ctsbayes.language.model.time_statements import TIME
 from ctsbayes.study.context import read_context
+from ctsbayes.study.equality import canonical
 from ctsbayes.study.grid import GridAxis, Point, merge_section, read_grid
 from ctsbayes.study.items import Item
 from ctsbayes.study.options import Keys
 from ctsbayes.study.scenario import SCENARIO_KEYS
+from ctsbayes.study.settings import Settings
 from ctsbayes.study.yaml_text import read_yaml, write_yaml
 
 STUDY_KEYS: Keys = {
@@ -94,6 +97,33 @@ class Spec:
     def points(self) -> tuple[Point, ...]:
         return self._grid[1]
 
+    @property
+    def open_names(self) -> set[str] | None:
+        """The parameters, and the names in the model that nothing defines. None if a Python model hides them."""
+        names: set[str] = set()
+        for scenario in dict.fromkeys(point.scenario for point in self.points):
+            if scenario.model.simulator or not scenario.model.statements:
+                return None
+            inputs = (name for arm in scenario.design.arms for name in arm.inputs)
+            defined = {TIME, "period", *scenario.settings.names, *scenario.model.variables, *inputs}
+            names |= {*scenario.parameter_names, *scenario.model.free} - defined
+        return names
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """The study's own values, or the first point's where only a scenario completes them."""
+        try:
+            values = Settings.read(self.section("settings")).values({})
+        except StudyError:
+            values = self.points[0].settings
+        order = [*self.section("settings").entries(), *values]
+        return {name: int(values[name]) if float(values[name]).is_integer() else float(values[name]) for name in order}
+
+    @cached_property
+    def meaning(self) -> Hashable:
+        """Equal for studies that say the same."""
+        return canonical(self.root.with_entries({"format": replace(self.root, value=None)}), self.folder)
+
     def with_sections(self, sections: Mapping[str, Item]) -> "Spec":
         self.root.with_entries(sections).section({**STUDY_KEYS, **self.questions})
         entries = {key: item for key, item in (self.root.entries() | dict(sections)).items() if item.value is not None}
@@ -120,18 +150,31 @@ class Spec:
         )
 
     def with_settings(self, changes: Mapping[str, Item]) -> "Spec":
-        """Rebind settings. One that is swept on a line of its own is then swept over that one value."""
+        """Rebind settings. One that is swept on a line of its own is then swept over that one value, and the name of
+        a scenario axis picks one of its alternatives."""
         if not changes:
             return self
-        settings, sweep = self.section("settings"), self.section("sweep")
+        settings, sweep, axes = map(self.section, ("settings", "sweep", "scenarios"))
         for name, item in changes.items():
+            if name in axes.entries() and name not in settings.entries():
+                choices = axes.entries()[name].entries()
+                chosen = item.choice(choices, "alternatives")
+                axes = axes.with_entries({name: replace(axes.entries()[name], value={chosen: choices[chosen]})})
+                continue
             if name not in settings.entries():
-                raise item.error(f"{quoted(name)} is not a setting. {suggestion(name, settings.entries(), 'settings')}")
+                hint = suggestion(name, [*settings.entries(), *axes.entries()], "settings")
+                raise item.error(f"{quoted(name)} is not a setting. {hint}")
+            settings = settings.with_entries({name: item})
             for line in sweep.entries().values():
                 if line.names() == (name,):
                     sweep = sweep.with_entries({line.key: replace(line, value=(item,))})
                 elif name in line.names():
                     raise item.error(f"{quoted(name)} is swept with others ({line.at}), so it cannot be set alone.")
-        changed = self.with_sections({"settings": settings.with_entries(changes), "sweep": sweep})
-        overrides = {**self.overrides, **{name: item.formula.text for name, item in changes.items()}}
+        changed = self.with_sections({"settings": settings, "sweep": sweep, "scenarios": axes})
+        overrides = {
+            **self.overrides,
+            **{
+                name: item.formula.text if name in settings.entries() else item.text() for name, item in changes.items()
+            },
+        }
         return changed if self.written is None else replace(changed, written=self.written, overrides=overrides)

@@ -9,7 +9,7 @@ import socket
 import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -19,6 +19,7 @@ import pytest
 from support import STUDY, assert_same_results, command, load_text, refusal, two_arms
 
 import ctsbayes
+from ctsbayes.execution.tasks import Task
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 WITH_FILES = """\
@@ -140,6 +141,24 @@ def test_other_executors_take_a_users_own_function(kind):
     with ThreadPoolExecutor(2) if kind == "threads" else ProcessPoolExecutor(1, spawned) as executor:
         assert_same_results(study.run(executor=executor), study.run())
     assert "must be a Dask client" in refusal(lambda: study.run(executor=4))
+
+
+def test_a_sweep_of_quick_points_is_all_sent_to_the_workers():
+    """Each point is a single chunk, so only whole points can be shared out."""
+
+    class Counting(Executor):
+        def submit(self, function, *args):
+            sent.extend(task.key[:2] for task in pickle.loads(args[-1]) if isinstance(task, Task))
+            future = Future()
+            future.set_result(function(*args))
+            return future
+
+    sent, study = (
+        [],
+        two_arms(n="n", sections={"settings": {"n": 10}, "compute": {"draws": 128}}).sweep(n=range(10, 40)),
+    )
+    assert_same_results(study.run(executor=Counting()), study.run(workers=1))
+    assert {(kind, point) for kind in ("power", "Population") for point in range(30)} <= set(sent)
 
 
 @pytest.mark.parametrize("fault", [None, "killed", "not sendable"])

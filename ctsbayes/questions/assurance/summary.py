@@ -84,7 +84,7 @@ def mean_power(powers: Powers) -> tuple[float, float]:
     return float(power.mean()), max(standard_error(power), float(binomial))
 
 
-def _describe(powers: Powers, target: float) -> Row:
+def describe_spread(powers: Powers, target: float) -> Row:
     power, noise, spread = powers.power, powers.noise, spread_of(powers, target)
     groups = min(SCRAMBLES, power.size)
     if powers.replicates or groups == 1:
@@ -98,7 +98,7 @@ def _describe(powers: Powers, target: float) -> Row:
 
 def summary_row(analysis: Analysis, powers: Powers, at_estimates: Powers, target: float) -> Row:
     spread, (assurance, error), (planned, planned_error) = (
-        _describe(powers, target),
+        describe_spread(powers, target),
         *map(mean_power, (powers, at_estimates)),
     )
     if powers.replicates:

@@ -1,0 +1,54 @@
+"""The summary of any array of power."""
+
+import numpy as np
+import xarray as xr
+
+from ctsbayes.errors import StudyError
+from ctsbayes.numerics.arrays import Floats
+from ctsbayes.numerics.random_streams import generator
+from ctsbayes.power.result import DRAW, SOBOL, Powers
+from ctsbayes.questions.assurance.summary import SPREAD_COLUMNS, describe_spread, mean_power
+
+_COLUMNS = [f"{name}{suffix}" for suffix in ("", "_se") for name in ("assurance", *SPREAD_COLUMNS)]
+
+
+def _summary(power: Floats, replicates: float, target: float, scrambled: bool) -> Floats:
+    if not (power := power[~np.isnan(power)]).size:  # This point lacks the analysis.
+        return np.full(len(_COLUMNS), np.nan)
+    replicates = 0 if np.isnan(replicates) else int(replicates)
+    if np.ptp(power) == 0 and (not replicates or 0 < power[0] < 1):  # One truth, repeated for every draw.
+        power = power[:1]
+    elif not scrambled:  # Errors come from groups of draws, which an order such as a sorting would make too alike.
+        power = generator(0, "summarise").permutation(power)
+    powers = Powers(power, replicates)
+    row = dict(zip(("assurance", "assurance_se"), mean_power(powers), strict=True)) | describe_spread(powers, target)
+    return np.array([row[name] for name in _COLUMNS])
+
+
+def summarise(power: xr.DataArray, target_power: float | None = None) -> xr.Dataset:
+    """Assurance and the spread of power, each with its standard error, over every dimension but `draw`.
+
+    The variables are named as in `summary.csv`. Where the coordinate `replicates` says that power was simulated, its
+    noise is taken out of the spread. `p_powered` is the chance of at least `target_power`, by default the study's.
+    Draws other than those of `Study.draw`, in their own order, are taken to be independent.
+    """
+    if not isinstance(power, xr.DataArray) or DRAW not in power.dims:
+        raise StudyError(f"summarise needs a DataArray with the dimension '{DRAW}', as study.power(draws) gives.")
+    if power.dtype.kind not in "fiub" or ((power < 0) | (power > 1)).any():
+        raise StudyError("power is a chance between 0 and 1, and this array holds other values.")
+    if target_power is not None and not 0 < target_power < 1:
+        raise StudyError(f"target_power must be between 0 and 1, but it is {target_power:g}. For 80%, write 0.8.")
+    in_order = DRAW in power.coords and np.array_equal(power[DRAW], np.arange(power.sizes[DRAW]))
+    scrambled = in_order and all(power.attrs.get(key) == value for key, value in SOBOL.items())
+    found: xr.DataArray = xr.apply_ufunc(
+        _summary,
+        power.astype(float),
+        power.coords.get("replicates", 0),
+        target_power or power.coords.get("target_power", 0.8),
+        kwargs={"scrambled": scrambled},
+        input_core_dims=[[DRAW], [], []],
+        output_core_dims=[["(column)"]],
+        vectorize=True,
+        keep_attrs=False,
+    )
+    return found.assign_coords({"(column)": _COLUMNS}).to_dataset("(column)")
