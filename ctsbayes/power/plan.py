@@ -54,9 +54,8 @@ class Plan:
         self.trial = VirtualTrial(self.arm_models, self.sizes, self.settings)
         self.estimates = self.priors.estimates(self.settings)
         if point.scenario.analyses and not self.arm_models:
-            raise point.scenario.sections["analyses"].error(
-                "analyses need a trial to analyse. Add 'design', with its 'arms'."
-            )
+            problem = "analyses need a trial to analyse. Add 'design', with its 'arms'."
+            raise StudyError(problem, point.scenario.places["analyses"])
         unsampled = set(self.trial.variables) - set(self.trial.sampled)
         scope = Scope(tuple(self.arm_models), self.trial.sampled, self.settings, unsampled=unsampled)
         self.analyses = build_analyses(point.scenario.analyses, self.settings, scope, self.priors.names)
@@ -78,7 +77,7 @@ class Plan:
                         f"two analyses of {quoted(own.time.text)} differ in 'event'. Give each its own endpoint."
                     )
         calendar, subjects = self.point.scenario.design.calendar, sum(self.sizes.values())
-        follow_up = FollowUp.planned(calendar, tuple(endpoints.values()), self.settings, subjects)
+        follow_up = FollowUp.read(calendar, tuple(endpoints.values()), self.settings, subjects)
         self.trial = replace(self.trial, follow_up=follow_up)
         self.trial.check_dropout()
 
@@ -113,7 +112,7 @@ class Plan:
                 raise self.arm_models[name].arm.n.error(problem)
         if (size := self.trial.values_per_trial) > limits.TRIAL_ROWS:
             problem = f"one trial has {size:,} rows of data, and the limit is {limits.TRIAL_ROWS:,}. Make it smaller."
-            raise StudyError(problem, self.point.scenario.design.at)
+            raise StudyError(problem, self.point.scenario.places["design"])
 
     def with_settings(self, changes: Mapping[str, float], method: str | None = None) -> "Plan":
         return Plan(self.point.with_settings(changes), self.coordinates, method)

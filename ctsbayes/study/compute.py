@@ -34,7 +34,6 @@ class Compute:
     target_power: float
     tolerance: float
     at: Location
-    item: Item
 
     @classmethod
     def read(cls, item: Item, settings: Values) -> "Compute":
@@ -49,7 +48,6 @@ class Compute:
             workers=options.whole("workers", 0, 1, 1024) or None,
             target_power=options.number("target_power", 0.8, FRACTION),
             at=item.at,
-            item=item,
         )
 
 

@@ -14,7 +14,7 @@ OPTION_KEYS: Keys = {
     "washout": "the time from a period's last dose or sample to the next period, if compartments carry over.",
     "lloq": "for each sampled variable, the limit below which its samples are missing.",
 }
-_VISIT_KEYS: Keys = {
+_SHARED: Keys = {
     "times": "the sampling times.",
     "dropout": "the chance that a subject gives no data, or {time: expression}.",
 }
@@ -24,16 +24,12 @@ CALENDAR_KEYS: Keys = {
     "duration": "the time from the start of recruitment to the analysis.",
     "events": "the count of events, in all arms, at which the trial is analysed.",
 }
-GROUP_KEYS: Keys = {
-    "arms": "the arms by name, each with n and its inputs to the model.",
-    **_VISIT_KEYS,
-    **OPTION_KEYS,
-}
+GROUP_KEYS: Keys = {"arms": "the arms by name, each with n and its inputs to the model.", **_SHARED, **OPTION_KEYS}
 DESIGN_KEYS: Keys = {**GROUP_KEYS, **CALENDAR_KEYS}
 ARM_KEYS: Keys = {
     "n": "the number of subjects.",
     "label": "a longer name, for the report.",
-    **_VISIT_KEYS,
+    **_SHARED,
     "options": "washout or lloq, for this arm alone.",
 }
 
@@ -85,13 +81,9 @@ class Calendar:
     events: Quantity | None = None
     first: Quantity | None = None  # Whichever of them was written first.
 
-    def __contains__(self, key: str) -> bool:
-        return any(entry.key == key for entry in (self.accrual, self.duration, self.events) if entry)
-
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    at: Location
     arms: tuple[Arm, ...] = ()
     calendar: Calendar = Calendar()
 
@@ -121,7 +113,7 @@ def _read_arm(item: Item, shared: Mapping[str, Item]) -> Arm:
     if "n" not in entries:
         raise item.error(f"the arm {quoted(item.key)} needs 'n', its number of subjects, as in {{n: 50, dose: 10}}.")
     given = {key: entry for key, entry in shared.items() if key in GROUP_KEYS and key != "arms"}
-    given |= {key: entry for key, entry in entries.items() if key in _VISIT_KEYS}
+    given |= {key: entry for key, entry in entries.items() if key in _SHARED}
     given |= entries["options"].section(OPTION_KEYS) if "options" in entries else {}
     return Arm(
         name=item.key,
@@ -140,12 +132,12 @@ def _read_arm(item: Item, shared: Mapping[str, Item]) -> Arm:
 def read_design(item: Item) -> Design:
     entries = item.section(DESIGN_KEYS)
     if item.value is None:
-        return Design(item.at)
+        return Design()
     if "arms" not in entries or not entries["arms"].entries():
         raise item.error(f"{quoted(item.key)} needs 'arms': {DESIGN_KEYS['arms']}")
     arms = tuple(_read_arm(arm, entries) for arm in entries["arms"].at_most(limits.ARMS, "arms").values())
     dates = {key: Quantity.read(entry) for key, entry in entries.items() if key in CALENDAR_KEYS}
-    return Design(item.at, arms, Calendar(**dates, first=next(iter(dates.values()), None)))
+    return Design(arms, Calendar(**dates, first=next(iter(dates.values()), None)))
 
 
 def design_among(options: Options) -> Design:

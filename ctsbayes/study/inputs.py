@@ -1,7 +1,7 @@
 """What an arm gives the model: values by period, a titration, or doses into a compartment."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ctsbayes.errors import Location, StudyError
@@ -24,13 +24,12 @@ class TitrationSpec:
 class Input(Quantity):
     """As a `Quantity`, it is the whole entry."""
 
-    values: tuple[Quantity, ...]  # One for each period, or one for all.
-    by_period: bool
+    values: tuple[Quantity, ...] = ()  # One for each period, or one for all.
+    by_period: bool = False
 
     @classmethod
     def of(cls, item: Item) -> "Input":
-        whole, values, by_period = Quantity.read(item), Quantity.each(item, Item.items), isinstance(item.value, tuple)
-        return cls(whole.value, whole.key, whole.at, whole.start, whole.mentions, whole.parsed, values, by_period)
+        return replace(cls.read(item), values=Quantity.each(item, Item.items), by_period=isinstance(item.value, tuple))
 
     @cached_property
     def titration(self) -> TitrationSpec | None:

@@ -39,9 +39,9 @@ def _piece(item: Item, folder: Path) -> tuple[str, Location]:
 
 def find_model(item: Item, folder: Path) -> Model:
     if callable(item.value):
-        return Model(text=item.plain(), simulator=item.value, at=item.at)
+        return Model(text=item.plain(), simulator=item.value)
     if isinstance(item.value, str) and re.fullmatch(r"[\w-]+", item.value) and item.value in installed(SIMULATORS):
-        return Model(text=f"<Python: {item.value}>", simulator=load_plugin(SIMULATORS, item.value, item.at), at=item.at)
+        return Model(text=f"<Python: {item.value}>", simulator=load_plugin(SIMULATORS, item.value, item.at))
     if item.value is None:
         return Model()
     pieces, size = [], 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Self
 
 from ctsbayes.errors import StudyError
 from ctsbayes.language.distributions.families import REAL, Domain
@@ -19,7 +20,7 @@ class Quantity(Item):
     parsed: Formula | StudyError
 
     @classmethod
-    def read(cls, item: Item, fault: StudyError | None = None) -> "Quantity":
+    def read(cls, item: Item, fault: StudyError | None = None) -> Self:
         try:
             parsed = fault or item.formula
         except StudyError as error:

@@ -27,11 +27,7 @@ class FollowUp:
     events: int | None = None
 
     @classmethod
-    def read(cls, _: object, endpoints: tuple[EventTime, ...], settings: Values, subjects: int) -> "FollowUp | None":
-        return cls.planned(Calendar(), endpoints, settings, subjects)
-
-    @classmethod
-    def planned(
+    def read(
         cls, calendar: Calendar, endpoints: tuple[EventTime, ...], settings: Values, subjects: int
     ) -> "FollowUp | None":
         if not endpoints:

@@ -11,7 +11,6 @@ from ctsbayes.dynamics.time_course import TimeCourse
 from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric
 from ctsbayes.numerics.arrays import Floats, Ints, Value, Values
-from ctsbayes.study.items import Item
 from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, ArmModel
 from ctsbayes.trial.arm.steps import TimeAxis
 from ctsbayes.trial.follow_up import FollowUp
@@ -38,15 +37,12 @@ class VirtualTrial:
     @cached_property
     def sampled(self) -> tuple[str, ...]:
         """Those that have values: a curve has none unless there are sampling times."""
-        return tuple(name for name in self.variables if not any(p.lacks_times(name) for p in self.arm_models.values()))
+        return tuple(name for name in self.variables if not any(m.lacks_times(name) for m in self.arm_models.values()))
 
     @cached_property
     def per_subject(self) -> tuple[str, ...]:
         """Those that have one value a subject."""
-        return tuple(name for name in self.sampled if not any(p.varies.get(name) for p in self.arm_models.values()))
-
-    def check_sampled(self, item: Item) -> None:
-        self.require_samples(item.words(), item.at)
+        return tuple(name for name in self.sampled if not any(m.varies.get(name) for m in self.arm_models.values()))
 
     def require_samples(self, names: Iterable[str], at: Location) -> None:
         for name in (name for name in names if name in self.variables and name not in self.sampled):
@@ -65,7 +61,7 @@ class VirtualTrial:
                 )
 
     def is_sampled(self, names: Sequence[str]) -> bool:
-        return any(p.is_sampled(name) for p in self.arm_models.values() for name in names if name in p.variables)
+        return any(m.is_sampled(name) for m in self.arm_models.values() for name in names if name in m.variables)
 
     def escapes_dropout(self, names: Sequence[str]) -> bool:
         """Whether subjects leave at a time, and yet all these variables are seen for each of them."""

@@ -20,7 +20,6 @@ from ctsbayes.language.model.time_statements import ExposureMetric, State, lift_
 from ctsbayes.language.model.variable import Level, Variable
 
 _CONTINUING = ("+", "-", "*", "/", "^", "**", "and", "or")
-_UNPLACED = Location("model")
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,6 @@ class Model:
     correlations: tuple[Correlation, ...] = ()
     text: str = ""
     simulator: Simulator | None = None  # A user's own function, in place of statements.
-    at: Location = _UNPLACED  # Of that function.
 
     @cached_property
     def variables(self) -> dict[str, Statement]:

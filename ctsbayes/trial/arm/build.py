@@ -18,7 +18,6 @@ from ctsbayes.language.model.statements import Assignment, Random, Resample
 from ctsbayes.language.model.time_statements import OF_SAMPLES, TIME, ExposureMetric, State
 from ctsbayes.language.model.variable import Level
 from ctsbayes.priors.joint import read_priors
-from ctsbayes.study.compute import read_tolerance
 from ctsbayes.study.design import Arm, Design
 from ctsbayes.study.inputs import Input
 from ctsbayes.study.quantity import Quantity
@@ -82,7 +81,7 @@ class _Builder:
         return Schedule(self.periods, times, tuple(self.regimens()), carried)
 
     def axes(self, schedule: Schedule) -> Iterator[Step]:
-        at, tolerance = self.arm.at, self.of_settings(read_tolerance(self.scenario.sections["compute"]))
+        at, tolerance = self.arm.at, self.of_settings(self.scenario.tolerance)
         if any("titrate" in entry.mentions for entry in self.arm.inputs.values()):
             tolerance = call("min", tolerance, 1e-9)  # A dose can be no more accurate than the curve behind it.
         yield Assignment(TOLERANCE, tolerance, at)
@@ -123,7 +122,7 @@ class _Builder:
             if not isinstance(step, Assignment) or schedule.times or not set(step.uses) <= {*values, *shadowed}:
                 raise self.arm.error("a simulator in Python takes plain inputs, with no times, periods or titration.")
             values[step.name] = evaluate(step.tree, values | shadowed)
-        step = UserSimulator(self.model.simulator, (), tuple(values), self.model.at)
+        step = UserSimulator(self.model.simulator, (), tuple(values), self.scenario.places["model"])
         names = variables_of(step, values, self.arm.n.whole(settings, 1, limits.SIMULATED_SUBJECTS))
         self.own += names
         self.known += names
@@ -170,9 +169,8 @@ class _Builder:
         used |= {name for step in steps if isinstance(step, TimeCourse) for name in step.uses}
         varies, levels = arm_levels(steps, pairs, self.periods, used)
         if varies.get(DROPOUT) or varies.get(LEAVES):
-            raise self.arm.assessments["dropout"].error(
-                "dropout needs one value a subject. Use observed(y, time) for a sample."
-            )
+            stated = self.arm.assessments["dropout"]
+            raise stated.error("dropout needs one value a subject. Use observed(y, time) for a sample.")
         arm_model = ArmModel(self.arm, steps, pairs, self.shadowed, schedule, varies, levels, {}, for_mmrm)
         return replace(arm_model, lloq=dict(self.quantification_limits(arm_model)))
 
@@ -188,8 +186,6 @@ def _per_time(steps: Sequence[Step | State], names: Collection[str]) -> tuple[St
 
 def _by_period(trees: Sequence[Node]) -> Node:
     """The k-th tree in period k."""
-    if len(trees) == 1:
-        return trees[0]
     chosen = trees[-1]
     for period in range(len(trees) - 1, 0, -1):
         chosen = call("where", call("==", Name(PERIOD), period), trees[period - 1], chosen)
