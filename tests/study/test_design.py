@@ -42,6 +42,6 @@ def test_the_mmrm_rule_records_what_it_changes(line, changed):
         "design": {"arms": {"a": {"n": 10}}, "times": [1, 2]},
         "analyses": {"main": {"method": "mmrm", "endpoint": "y"}},
     }
-    scenario = read_scenario(from_python(study, "study"), Path())
+    scenario = read_scenario(from_python(study, "study"), Path(), {})
     model = arm_models_of(scenario, scenario.design)["a"]
     assert (model.levels["y"], model.per_time_for_mmrm) == ("time", changed)
