@@ -32,12 +32,12 @@ class Result:
     @property
     def tables(self) -> Mapping[str, pd.DataFrame]:
         """Every table, named as its CSV file is, without `.csv`."""
-        return {name: table.copy() for name, table in self._results.tables.items()}
+        return {name: self._results.labelled(name) for name in self._results.tables}
 
     @property
     def summary(self) -> pd.DataFrame:
         """Assurance and the spread of power: a row for each scenario, sweep point and analysis."""
-        return self._results.tables.get("summary", pd.DataFrame()).copy()
+        return self._results.labelled("summary") if "summary" in self._results.tables else pd.DataFrame()
 
     @property
     def dataset(self) -> "xr.Dataset":
@@ -47,7 +47,7 @@ class Result:
         coords, arrays = (
             {k: tuple(v) for k, v in part.items()} for part in (self._results.coords, self._results.arrays)
         )
-        return xr.Dataset(arrays, coords, attributes(self._results.about))
+        return xr.Dataset(arrays, coords, attributes(self._results.info))
 
     @property
     def power(self) -> "xr.DataArray":
@@ -56,7 +56,7 @@ class Result:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(self._results.about["warnings"])
+        return self._results.info.warnings
 
     @property
     def headline(self) -> str:
@@ -67,11 +67,9 @@ class Result:
         """Write the report, `results.nc` and the tables, in place of any earlier run's. Returns the report's path."""
         from ctsbayes.report.pages.run import run_page
 
-        results, page = self._results, run_page(self._results).render()
-        writers: dict[str, Writer] = {
-            f"{name}.csv": partial(write_csv, table) for name, table in results.tables.items()
-        }
-        writers["results.nc"] = partial(write_results, results)
+        page = run_page(self._results).render()
+        writers: dict[str, Writer] = {f"{name}.csv": partial(write_csv, table) for name, table in self.tables.items()}
+        writers["results.nc"] = partial(write_results, self._results)
         writers["report.html"] = partial(Path.write_text, data=page, encoding="utf-8")
         write_folder(Path(folder), "run", writers)
         if self._checkpoint is not None:

@@ -1,40 +1,40 @@
 """What `check` understood, as lines of text."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 from ctsbayes.report.numbers import count, duration
+from ctsbayes.results.info import CheckInfo
 
 
-def _lines(about: Mapping[str, Any]) -> Iterator[str]:
-    scenario, point = about["variants"][0], about["points"][0]
-    yield f"{about['title']}: no faults found."
-    for axis in about["axes"]:
-        kind = "Sweep" if axis["swept"] else "Scenarios"
-        yield f"{kind}: {', '.join(axis['names'])} ({count(axis['size'], 'value')})"
-    if point["label"]:
-        yield f"The first of {count(len(about['points']), 'case')} ({point['label']}):"
-    if scenario["settings"]:
-        yield "Settings: " + ", ".join(f"{name} = {value:g}" for name, _, value in scenario["settings"])
-    yield f"Parameters ({len(point['uncertain'])} uncertain):"
-    yield from (f"  {names}: {text}" for names, text in scenario["parameters"])
-    for source in scenario["sources"]:
-        told = source.get("fitted") or " ".join([f"{source['format']}.", *source["notes"]])
-        yield f"  For {', '.join(source['names'])}: {told}"
+def _lines(check: CheckInfo) -> Iterator[str]:
+    run, scenario, point = check.run, check.run.scenarios[0], check.run.points[0]
+    yield f"{run.title}: no faults found."
+    for axis in run.axes:
+        kind = "Sweep" if axis.swept else "Scenarios"
+        yield f"{kind}: {', '.join(axis.names)} ({count(axis.size, 'value')})"
+    if point.label:
+        yield f"The first of {count(len(run.points), 'case')} ({point.label}):"
+    if scenario.settings:
+        yield "Settings: " + ", ".join(f"{name} = {value:g}" for name, _, value in scenario.settings)
+    yield f"Parameters ({len(point.uncertain)} uncertain):"
+    yield from (f"  {names}: {text}" for names, text in scenario.parameters)
+    for source in scenario.sources:
+        told = source.fitted or " ".join([f"{source.format}.", *source.notes])
+        yield f"  For {', '.join(source.names)}: {told}"
     yield "Model:"
-    yield from (f"  {line}" for line in scenario["model"].splitlines() if line.strip()[:1] not in "#")
-    yield f"Arms ({count(point['subjects'], 'subject')}):"
-    for arm in scenario["arms"]:
-        yield f"  {arm['name']}: " + ", ".join(f"{k} = {v}" for k, v in {"n": arm["n"], **arm["inputs"]}.items())
-    yield "Analyses:" if point["claims"] else "Analyses: none"
-    yield from (f"  {name}: succeeds if {claim}".replace("\n", "\n    ") for name, claim in point["claims"].items())
-    trials = f", with {count(point['replicates'], 'simulated trial')} at each" * bool(point["replicates"])
+    yield from (f"  {line}" for line in scenario.model.splitlines() if line.strip()[:1] not in "#")
+    yield f"Arms ({count(point.subjects, 'subject')}):"
+    for arm in scenario.arms:
+        yield f"  {arm.name}: " + ", ".join(f"{k} = {v}" for k, v in {"n": arm.n, **arm.inputs}.items())
+    yield "Analyses:" if point.claims else "Analyses: none"
+    yield from (f"  {name}: succeeds if {claim}".replace("\n", "\n    ") for name, claim in point.claims.items())
+    trials = f", with {count(point.replicates, 'simulated trial')} at each" if point.replicates else ""
     yield (
-        f"A run: {count(len(about['points']), 'case')} of {count(point['draws'], 'draw')}{trials}; "
-        f"about {duration(about['seconds'])} and {about['bytes'] / 1e6:,.0f} MB."
+        f"A run: {count(len(run.points), 'case')} of {count(point.draws, 'draw')}{trials}; "
+        f"about {duration(check.seconds)} and {check.bytes / 1e6:,.0f} MB."
     )
-    yield from (f"Warning: {message}" for message in about["warnings"])
+    yield from (f"Warning: {message}" for message in run.warnings)
 
 
-def understood(about: Mapping[str, Any]) -> str:
-    return "\n".join(_lines(about))
+def understood(check: CheckInfo) -> str:
+    return "\n".join(_lines(check))

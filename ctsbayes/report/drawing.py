@@ -86,7 +86,7 @@ def short(text: object, longest: int = 48) -> str:
     label = "".join(c if c.isprintable() else " " for c in str(text))
     if sum(widths := _widths(label)) > longest:
         label = label[: sum(width < longest for width in accumulate(widths))] + "…"
-    return _ZERO_WIDTH * label.startswith("_") + label
+    return _ZERO_WIDTH + label if label.startswith("_") else label
 
 
 def wrapped(text: str, panel_count: int) -> str:
@@ -117,8 +117,9 @@ def log_axis(axes: Axes, which: str) -> None:
     axis.set_minor_formatter("")
 
 
-def spans_decades(values: Sequence[float]) -> bool:
-    return min(values) > 0 and max(values) / min(values) >= 40
+def log_if_wide(axes: Axes, x: Sequence[float]) -> None:
+    if min(x) > 0 and max(x) / min(x) >= 40:
+        log_axis(axes, "x")
 
 
 def bars(

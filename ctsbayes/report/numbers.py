@@ -1,7 +1,8 @@
 """Numbers as text, with no more digits than their standard errors support."""
 
 import math
-from collections.abc import Mapping
+
+from ctsbayes.results.result import Record
 
 
 def _decimals(se: float, most: int) -> int:
@@ -22,9 +23,9 @@ def percent(value: float, se: float = 0.0) -> str:
     return f"{shown + 0.0:.{decimals}f}%"
 
 
-def share(row: Mapping[str, float], column: str) -> str:
+def share(row: Record, column: str) -> str:
     """A table's column as a percentage, to the precision of its standard error."""
-    return percent(row[column], row.get(f"{column}_se", 0.0))
+    return percent(row[column], row.se(column))
 
 
 def points(se: float) -> str:

@@ -86,7 +86,8 @@ def _swap(folder: Path, staged: Path, command: str, names: list[str]) -> None:
     previous.mkdir(exist_ok=True)
     moves = [(folder / name, previous / name) for name in own]
     moves += [(folder / name, _spare_name(folder / name)) for name in foreign]
-    moves += [(folder / MANIFEST, previous / MANIFEST)] * (folder / MANIFEST).exists()
+    if (folder / MANIFEST).exists():
+        moves.append((folder / MANIFEST, previous / MANIFEST))
     moves += [(staged / name, folder / name) for name in [MANIFEST, *names]]
     done: list[tuple[Path, Path]] = []
     try:

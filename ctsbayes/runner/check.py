@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from ctsbayes.power.plan import Plan, make_plans
 from ctsbayes.power.result import some_draws
 from ctsbayes.power.simulation.run import CHUNK_VALUES, Job, simulate, trials_per_chunk
 from ctsbayes.questions.registry import questions_of
+from ctsbayes.results.info import CheckInfo
 from ctsbayes.runner.describe import describe
 from ctsbayes.runner.run import plans_to_run
 from ctsbayes.runner.warnings import study_warnings
@@ -71,7 +71,7 @@ def _bytes(plans: Sequence[Plan], cores: int) -> float:
     return _START_BYTES + _BYTES_PER_STORED * stored + _BYTES_PER_ROW * rows * cores
 
 
-def check_study(spec: Spec, workers: Workers) -> dict[str, Any]:
+def check_study(spec: Spec, workers: Workers) -> CheckInfo:
     """The description of `describe`, with warnings and the predicted seconds and bytes of a run."""
     plans, cores = make_plans(spec.points), min(workers.count, available_cores())
     if any(plan.analyses for plan in plans):
@@ -85,8 +85,4 @@ def check_study(spec: Spec, workers: Workers) -> dict[str, Any]:
     seconds = _START_SECONDS + each.sum() + sum(map(_summary_seconds, plans))
     seconds += sum(q.cost * each[q.index] + q.own_seconds for q in questions)
     memory = _bytes(plans, cores) + max((question.own_bytes * cores for question in questions), default=0)
-    return describe(spec, plans) | {
-        "seconds": float(seconds),
-        "bytes": memory,
-        "warnings": study_warnings(spec, plans, questions),
-    }
+    return CheckInfo(describe(spec, plans, study_warnings(spec, plans, questions)), float(seconds), memory)

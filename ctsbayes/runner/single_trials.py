@@ -18,8 +18,7 @@ from ctsbayes.power.plan import make_plans
 from ctsbayes.power.result import some_draws
 from ctsbayes.power.simulation.run import Job, noise_of, trials_per_chunk
 from ctsbayes.results.findings import Findings, ResultTable
-from ctsbayes.results.result import Row, axis_column
-from ctsbayes.runner.assemble import labelled
+from ctsbayes.results.result import Row, axis_column, with_labels
 from ctsbayes.study.grid import Point
 from ctsbayes.study.spec import Spec
 
@@ -109,4 +108,5 @@ def analyse_data(spec: Spec, table: Table, columns: Mapping[str, str]) -> tuple[
     for role in columns:
         if role not in (roles := [*_ROLES, *named]):
             raise StudyError(f"the columns option names {quoted(role)}, which nothing uses. {suggestion(role, roles)}")
-    return labelled(findings.tables["analysis"], spec), list(dict.fromkeys([*table.notes, *real.notes]))
+    outputs = with_labels(findings.tables["analysis"], [point.labels for point in spec.points])
+    return outputs, list(dict.fromkeys([*table.notes, *real.notes]))

@@ -2,14 +2,17 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import ctsbayes
 from ctsbayes.report.headline import answers
 from ctsbayes.report.page import Picture
 from ctsbayes.report.pages.run import run_page
+from ctsbayes.report.sections.stopping import ending_blocks
 from ctsbayes.results.result import ResultData
 
 STUDY = """
@@ -80,6 +83,13 @@ def test_a_target_is_met_or_said_to_be_unreachable(tmp_path: Path, target: str, 
     results = run(tmp_path, STUDY + f"sample_size: {{vary: n, range: [10, 200], target: {target}}}")
     assert words in list(answers(results))[-1]
     assert captions(results, "How large the trial must be")
+
+
+def test_each_look_gets_a_row(tmp_path: Path) -> None:
+    stops = {"stop_efficacy_1": 0.25, "stop_efficacy_1_se": 0.004, "stop_futility_1": 0.1, "stop_efficacy_2": 0.5}
+    summary = pd.DataFrame([{"analysis": "a"} | stops])
+    _, table = ending_blocks(replace(run(tmp_path, STUDY), tables={"summary": summary}))
+    assert table.rows == [["a", "1", "25.0% (0.4)", "10.0%"], ["", "2", "50.0%", "–"]]
 
 
 def test_the_headline_does_not_load_matplotlib() -> None:

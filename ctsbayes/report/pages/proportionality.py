@@ -129,7 +129,7 @@ def _answer(row: Mapping[Any, Any]) -> str:
 
 def _answer_over_days(name: str, fits: pd.DataFrame) -> str:
     verdicts = "; ".join(
-        f"{conclusion} on {'each of ' * (days == len(fits))}{count(days, 'day')}"
+        f"{conclusion} on {'each of ' if days == len(fits) else ''}{count(days, 'day')}"
         for conclusion, days in fits["conclusion"].value_counts().items()
     )
     return f"{name}: {verdicts}. The slopes run from {fits['estimate'].min():.3f} to {fits['estimate'].max():.3f}."

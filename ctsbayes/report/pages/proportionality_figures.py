@@ -32,7 +32,7 @@ def _by_subject(axes: Axes, rows: pd.DataFrame, x: str, y: str, **style: object)
 def _boxes(axes: Axes, groups: pd.Series, values: pd.Series) -> None:
     parts = {f"{dose:g}": part.to_numpy() for dose, part in values.groupby(groups)}
     axes.boxplot(list(parts.values()), tick_labels=list(parts), medianprops={"color": ORANGE})
-    axes.tick_params("x", labelrotation=90 * (len(parts) > 6))
+    axes.tick_params("x", labelrotation=90 if len(parts) > 6 else 0)
     axes.set_xlabel("Dose")
 
 

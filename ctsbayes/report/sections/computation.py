@@ -7,8 +7,8 @@ import pandas as pd
 
 from ctsbayes.report.numbers import count, percent, points, share
 from ctsbayes.report.page import Block, Code, HtmlTable, Paragraph
-from ctsbayes.report.records import Record, label_cells, label_header, table_records
-from ctsbayes.results.result import ResultData
+from ctsbayes.report.records import label_table
+from ctsbayes.results.result import Record, ResultData
 
 
 def _by_formula(rows: pd.DataFrame) -> Paragraph:
@@ -31,19 +31,11 @@ def _by_simulation(rows: pd.DataFrame) -> Paragraph:
 
 
 def _spot_check(rows: Sequence[Record]) -> HtmlTable:
-    cells = [
-        [
-            *label_cells(row),
-            percent(row["approximated"]),
-            share(row, "simulated"),
-            points(row["simulated_se"]),
-            f"{row['trials']:,}",
-        ]
-        for row in rows
-    ]
-    front = label_header(rows)
-    caption = "A spot check of the formula against simulated trials, at a few draws."
-    return HtmlTable([*front, "Power by formula", "By simulation", "SE", "Trials"], cells, caption, len(front))
+    lines = []
+    for row in rows:
+        cells = {"Power by formula": percent(row["approximated"]), "By simulation": share(row, "simulated")}
+        lines.append((row, cells | {"SE": points(row["simulated_se"]), "Trials": f"{row['trials']:,}"}))
+    return label_table(lines, "A spot check of the formula against simulated trials, at a few draws.")
 
 
 def computation_blocks(results: ResultData) -> Iterator[Block]:
@@ -53,19 +45,19 @@ def computation_blocks(results: ResultData) -> Iterator[Block]:
         yield _by_formula(approximated)
     if len(simulated := summary[summary["computed_by"] == "simulation"]):
         yield _by_simulation(simulated)
-    if checks := table_records(results, "spot_check"):
+    if checks := results.records("spot_check"):
         yield _spot_check(checks)
     elif len(approximated):
         yield Paragraph("The formula was not checked against simulation, since trials this large are slow to simulate.")
 
 
 def rerun_blocks(results: ResultData) -> Iterator[Block]:
-    about = results.about
-    words = ["ctsbayes", "run", f"{about['name']}.yaml"]
-    words += [word for name, value in about["overrides"].items() for word in ("--set", f"{name}={value}")]
-    versions = ", ".join(f"{name} {version}" for name, version in about["versions"].items())
+    info = results.info
+    words = ["ctsbayes", "run", f"{info.name}.yaml"]
+    words += [word for name, value in info.overrides.items() for word in ("--set", f"{name}={value}")]
+    versions = ", ".join(f"{name} {version}" for name, version in info.versions.items())
     yield Paragraph(
-        f"Made with {versions}, and seed {about['seed']}. Save the study below, beside any files it names, and run:"
+        f"Made with {versions}, and seed {info.seed}. Save the study below, beside any files it names, and run:"
     )
     yield Code(shlex.join(words))
-    yield Code(about["study"])
+    yield Code(info.study)

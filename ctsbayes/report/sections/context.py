@@ -7,7 +7,7 @@ from ctsbayes.results.result import ResultData
 
 
 def context_blocks(results: ResultData) -> Iterator[Block]:
-    for key, texts in results.about.get("context", {}).items():
+    for key, texts in results.info.context.items():
         yield Heading(key.replace("_", " ").capitalize())
         for number, text in enumerate(texts, 1):
             yield Paragraph(f"{number}. {text}" if len(texts) > 1 else text)

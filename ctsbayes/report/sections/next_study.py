@@ -1,25 +1,13 @@
 """The report's account of which study to run next: what each candidate would teach, and what that is worth."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 
 from ctsbayes.report import drawing
 from ctsbayes.report.drawing import BLUE, GREY, colour, panels, percent_axis, picture, short, styled
 from ctsbayes.report.numbers import count, plain, points, share, span, with_error
 from ctsbayes.report.page import Block, HtmlTable, Paragraph, Picture
-from ctsbayes.report.records import (
-    Record,
-    case_cell,
-    case_header,
-    case_note,
-    cut_note,
-    detail_records,
-    grouped,
-    other_labels,
-    spaced,
-    table_records,
-)
-from ctsbayes.results.result import ResultData
+from ctsbayes.report.records import by_case, case_note, case_table, cut_note, filled, grouped, other_labels, spaced
+from ctsbayes.results.result import Record, ResultData
 
 _REMOVED, _NET = "variance_explained", "net_value"
 _AXES = {_REMOVED: "Variance in power removed", _NET: "Net value"}
@@ -27,12 +15,12 @@ _MOST_NAMED, _MOST_BARS = 3, 18
 
 
 def _rows(results: ResultData) -> list[Record]:
-    about = {(row["point"], row["candidate"]): row for row in detail_records(results, "candidates")}
-    return [{**row, **about[row["point"], row["candidate"]]} for row in table_records(results, "next_study")]
+    candidates = {(row.point.number, row["candidate"]): row.columns for row in results.detail_records("candidates")}
+    return [row.joined(candidates[row.point.number, row["candidate"]]) for row in results.records("next_study")]
 
 
 def _having(rows: Sequence[Record], column: str) -> list[Record]:
-    return [row for row in rows if not math.isnan(row[column])]
+    return [row for row in rows if row.has(column)]
 
 
 def _teaching(rows: Sequence[Record]) -> str:
@@ -46,9 +34,9 @@ def _teaching(rows: Sequence[Record]) -> str:
         if parts:
             parts.append(f"{size} with {seen} ({name}), {removed}")
         else:
-            who = f"{size} more subject{'s' * (max(sizes) > 1)} with {seen} measured ({name})"
+            who = f"{size} more subject{'s' if max(sizes) > 1 else ''} with {seen} measured ({name})"
             parts.append(f"{who} would remove {removed} of the variance in power")
-    cases = len(grouped(rows, "case"))
+    cases = len(by_case(rows))
     return (f"Across {count(cases, 'case')}, " if cases > 1 else "") + "; ".join(parts) + "."
 
 
@@ -61,7 +49,7 @@ def _verdict(rows: Sequence[Record]) -> str:
     text = f"The study with the best net value is {best['candidate']}{case_note(best)}, at {value}"
     if best[_NET] < 2 * best["net_value_se"]:
         text += ", which is within Monte Carlo error of zero"
-    cases = grouped(ranked, "case")
+    cases = by_case(ranked)
     if losing := sum(members[0][_NET] <= 0 for members in cases.values()):
         text += f"; in {losing:,} of {count(len(cases), 'case')}, no study pays for itself"
     return f"{text}."
@@ -79,18 +67,14 @@ def next_study_answers(results: ResultData) -> Iterator[str]:
         yield _recommendation(rows)
 
 
-def _measures(rows: Sequence[Record]) -> list[str]:
-    return [column for column in _AXES if _having(rows, column)]
-
-
 @styled
 def _bars(rows: Sequence[Record]) -> Picture:
-    measures = _measures(rows)
+    measures = filled(rows, _AXES)
     ranked = sorted(_having(rows, measures[-1]), key=lambda row: -row[measures[-1]])
     kept = ranked[:_MOST_BARS]
     figure, axes = panels(len(measures), height=1.0 + 0.3 * len(kept), share_y=True)
     for panel, column in zip(axes, measures, strict=True):
-        drawing.bars(panel, [row[column] for row in kept], [row[f"{column}_se"] for row in kept], 0, 0.65, BLUE)
+        drawing.bars(panel, [row[column] for row in kept], [row.se(column) for row in kept], 0, 0.65, BLUE)
         if column == _REMOVED:
             percent_axis(panel, "x", _AXES[column])
         else:
@@ -105,12 +89,12 @@ def _size_lines(results: ResultData, rows: Sequence[Record]) -> dict[str, list[R
     """The candidates whose size changes along one axis of the sweep, with all else held."""
     several = len(grouped(rows, "analysis")) > 1
     found: dict[str, list[Record]] = {}
-    for axis in (axis for axis in results.about["axes"] if axis["swept"]):
+    for axis in (axis for axis in results.info.axes if axis.swept):
         lines: dict[str, list[Record]] = {}
         for row in sorted(rows, key=lambda row: row["subjects"]):
-            held = other_labels(row, axis["names"])
-            lines.setdefault(", ".join([row["candidate"], *held, *[row["analysis"]] * several]), []).append(row)
-        found |= {name: line for name, line in lines.items() if len(grouped(line, "subjects")) == len(line) > 1}
+            held = other_labels(row, axis.names) + ([row.analysis] if several else [])
+            lines.setdefault(", ".join([row["candidate"], *held]), []).append(row)
+        found |= {name: line for name, line in lines.items() if len({r["subjects"] for r in line}) == len(line) > 1}
     return found
 
 
@@ -118,14 +102,13 @@ def _size_lines(results: ResultData, rows: Sequence[Record]) -> dict[str, list[R
 def _size_curves(lines: Mapping[str, Sequence[Record]]) -> Picture:
     kept = spaced(list(lines), len(drawing.COLOURS))
     rows = [row for name in kept for row in lines[name]]
-    measures = _measures(rows)
+    measures = filled(rows, _AXES)
     figure, axes = panels(len(measures), height=3.6)
     for panel, column in zip(axes, measures, strict=True):
         for index, name in enumerate(kept):
             x, y = ([row[key] for row in lines[name]] for key in ("subjects", column))
             panel.plot(x, y, "o-", ms=3.5, color=colour(index), label=short(name))
-        if drawing.spans_decades([row["subjects"] for row in rows]):
-            drawing.log_axis(panel, "x")
+        drawing.log_if_wide(panel, [row["subjects"] for row in rows])
         panel.set(xlabel="Subjects in the study", ylabel=_AXES[column])
         if column == _REMOVED:
             percent_axis(panel, "y", _AXES[column])
@@ -136,24 +119,23 @@ def _size_curves(lines: Mapping[str, Sequence[Record]]) -> Picture:
 
 
 def _table(rows: Sequence[Record]) -> HtmlTable:
-    decided = bool(_having(rows, _NET))
-    words = [*case_header(rows), "Candidate", "Measures"]
-    header = [*words, "Subjects", "Variance removed", "SE", "SD of power after"]
-    header += ["Chance of a go", "EVSI", "EVPI", "Cost", "Net value"] * decided
-    body = []
+    decided, lines = bool(_having(rows, _NET)), []
     for row in rows:
-        cells = [*case_cell(row), row["candidate"], row["observe"], f"{row['subjects']:,}", share(row, _REMOVED)]
-        cells += [points(row["variance_explained_se"]), share(row, "power_sd_after")]
+        cells = {"Candidate": row["candidate"], "Measures": row["observe"], "Subjects": f"{row['subjects']:,}"}
+        cells |= {"Variance removed": share(row, _REMOVED), "SE": points(row.se(_REMOVED))}
+        cells["SD of power after"] = share(row, "power_sd_after")
         if decided:
-            cells += [share(row, "p_go"), *(with_error(row[key], row[f"{key}_se"]) for key in ("evsi", "evpi"))]
-            cells += [plain(row["cost"]), with_error(row[_NET], row["net_value_se"])]
-        body.append(cells)
+            cells["Chance of a go"] = share(row, "p_go")
+            cells |= {column.upper(): with_error(row[column], row.se(column)) for column in ("evsi", "evpi")}
+            cells |= {"Cost": plain(row["cost"]), "Net value": with_error(row[_NET], row.se(_NET))}
+        lines.append((row, cells))
     caption = "SE is the Monte Carlo standard error, in percentage points."
-    caption += decided * (
-        " A go is a decision to run the planned trial once the study is in. EVSI is the expected value of the study to "
-        "that decision, and EVPI that of knowing every parameter. Net value is EVSI less the study's cost."
-    )
-    return HtmlTable(header, body, caption, len(words))
+    if decided:
+        caption += (
+            " A go is a decision to run the planned trial once the study is in. EVSI is the expected value of the "
+            "study to that decision, and EVPI that of knowing every parameter. Net value is EVSI less the study's cost."
+        )
+    return case_table(lines, caption, 2)
 
 
 def next_study_blocks(results: ResultData) -> Iterator[Block]:

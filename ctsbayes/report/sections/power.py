@@ -8,65 +8,106 @@ import numpy as np
 from ctsbayes.questions.assurance.summary import BINS
 from ctsbayes.report import drawing
 from ctsbayes.report.drawing import BLUE, GREY, ORANGE, colour, panels, percent_axis, picture, short, styled
-from ctsbayes.report.numbers import points, share, span
+from ctsbayes.report.numbers import count, points, share, span
 from ctsbayes.report.page import Block, HtmlTable, Picture
-from ctsbayes.report.records import Record, grouped, has_spread, label_cells, label_header, other_labels, spaced
-from ctsbayes.results.result import ResultData
+from ctsbayes.report.records import grouped, label_table, leading, other_labels, spaced
+from ctsbayes.report.sections.differences import difference_blocks
+from ctsbayes.results.info import RunInfo
+from ctsbayes.results.result import Record, ResultData
 
-_MOST_HISTOGRAMS, _MOST_RANGES, _MOST_PANELS = 6, 48, 6
+_MOST_HISTOGRAMS, _MOST_RANGES, _MOST_PANELS, _MOST_SPELLED_OUT = 6, 48, 6, 3
 
 
-def _case_name(row: Record, records: Sequence[Record]) -> str:
-    several = any(other["analysis"] != row["analysis"] for other in records)
-    return ", ".join(
-        filter(None, [row["about"]["label"], row["analysis"] if several or not row["about"]["label"] else ""])
+def has_spread(row: Record) -> bool:
+    """Whether power is uncertain in a row of the summary, and enough trials were simulated to give its range."""
+    return bool(row.point.uncertain) and row.has("power_q05")
+
+
+def _chance(rows: Sequence[Record], best: Record) -> str:
+    whose = f"{'programme' if best['method'] == 'programme' else 'trial'}'s chance of success"
+    if len(rows) == 1:
+        uncertain, error = best.point.uncertain, best["assurance_se"]
+        noise = f" (Monte Carlo SE {points(error)} points)" if uncertain or error > 0 else ""
+        return f"The {whose}{' (assurance)' if uncertain else ''} is {share(best, 'assurance')}{noise}."
+    worst = min(rows, key=lambda row: row["assurance"])
+    ends = " to ".join(f"{share(row, 'assurance')} ({row.point.label})" for row in (worst, best))
+    chance = f"is {share(best, 'assurance')} in each" if worst is best else f"runs from {ends}"
+    return f"Across {count(len(rows), 'case')}, the {whose} {chance}."
+
+
+def _meaning(rows: Sequence[Record], best: Record) -> str:
+    """The first line of the claim. The rest is detail, which the report's design section gives."""
+    claim, *others = (row.point.claims[row.analysis].partition("\n")[0] for row in (best, *rows))
+    same = all(other == claim for other in others)
+    return f"{'Success' if same else 'For the higher figure, success'} means that {claim}."
+
+
+def _spread(rows: Sequence[Record], best: Record) -> str:
+    low, high, estimated = (share(best, column) for column in ("power_q05", "power_q95", "power_at_estimates"))
+    if len(rows) > 1:
+        text = f"In the best case, power is {estimated} at the estimates, with a 90% range of {low} to {high}."
+        return text if has_spread(best) else ""
+    if not best.point.uncertain:
+        return "No parameter is uncertain, so this is its power."
+    if not has_spread(best):
+        return f"Power at the estimates is {estimated}. Too few trials were simulated to say how much power varies."
+    return (
+        f"Power at the estimates is {estimated}. Given what is not known, power lies between {low} and {high} (90% "
+        f"range), and the chance that it is at least {best.point.target_power:.0%} is {share(best, 'p_powered')}."
     )
 
 
+def power_answers(results: ResultData) -> Iterator[str]:
+    """A paragraph for each leading analysis. Only the first gives the spread of power."""
+    analyses = grouped(results.summary, "analysis")
+    rules = [name for name, rows in analyses.items() if rows[0]["method"] == "rule"]
+    for place, name in enumerate(list(dict.fromkeys([*leading(results), *rules, *analyses]))[:_MOST_SPELLED_OUT]):
+        rows = analyses[name]
+        best = max(rows, key=lambda row: row["assurance"])
+        text = " ".join([_chance(rows, best), _meaning(rows, best), _spread(rows, best) if place == 0 else ""]).rstrip()
+        yield f"{name}: {text}" if len(analyses) > 1 else text
+    if len(analyses) > _MOST_SPELLED_OUT:
+        yield f"The summary table has {count(len(analyses) - _MOST_SPELLED_OUT, 'more analysis', 'more analyses')}."
+
+
 def summary_table(records: Sequence[Record]) -> HtmlTable:
-    front = label_header(records)
-    uncertain = any(row["about"]["uncertain"] for row in records)
-    targets = {row["about"]["target_power"] for row in records}
+    uncertain, spread = any(row.point.uncertain for row in records), any(map(has_spread, records))
+    targets = {row.point.target_power for row in records}
     target = f"{min(targets):.0%}" if len(targets) == 1 else "target"
     subjects = "Subjects per trial" if any(row["method"] == "programme" for row in records) else "Subjects"
-    header = [*front, subjects, "Assurance" if uncertain else "Power", "SE"]
-    spread = any(map(has_spread, records))
-    header += ["Power at estimates"] * uncertain
-    header += ["SD of power", "90% range of power", f"Chance of power\u00a0≥\u00a0{target}"] * spread
-    rows = []
+    lines = []
     for row in records:
-        cells = [
-            *label_cells(row),
-            f"{row['about']['subjects']:,}",
-            share(row, "assurance"),
-            points(row["assurance_se"]),
-        ]
-        cells += [share(row, "power_at_estimates")] * uncertain
+        cells = {subjects: f"{row.point.subjects:,}", "Assurance" if uncertain else "Power": share(row, "assurance")}
+        cells["SE"] = points(row["assurance_se"])
+        if uncertain:
+            cells["Power at estimates"] = share(row, "power_at_estimates")
         if spread:
-            ends = span(share(row, "power_q05"), share(row, "power_q95"))
-            cells += [share(row, "power_sd"), ends, share(row, "p_powered")]
-        rows.append(cells)
-    caption = "Assurance is power averaged over what is not known: the chance that the trial succeeds. " * uncertain
-    caption += "SE is the Monte Carlo standard error, in percentage points."
-    return HtmlTable(header, rows, caption, len(front))
+            cells["SD of power"] = share(row, "power_sd")
+            cells["90% range of power"] = span(share(row, "power_q05"), share(row, "power_q95"))
+            cells[f"Chance of power\u00a0≥\u00a0{target}"] = share(row, "p_powered")
+        lines.append((row, cells))
+    caption = "SE is the Monte Carlo standard error, in percentage points."
+    if uncertain:
+        caption = f"Assurance is power averaged over what is not known: the chance that the trial succeeds. {caption}"
+    return label_table(lines, caption)
 
 
 @styled
-def _histograms(results: ResultData, records: Sequence[Record], chosen: Sequence[int], cut: str = "") -> Picture:
+def _histograms(results: ResultData, chosen: Sequence[Record], cut: str = "") -> Picture:
     figure, axes = panels(len(chosen), height=3.2 if len(chosen) == 1 else 2.7, share_y=True)
-    shares = results.details["power"].filter(like="bin").to_numpy(float)
-    for panel, index in zip(axes, chosen, strict=True):
-        row = records[index]
-        panel.bar(BINS[:-1], shares[index], np.diff(BINS), align="edge", color=BLUE, alpha=0.55, edgecolor="white")
+    for panel, row in zip(axes, chosen, strict=True):
+        (bins,) = results.detail_records("power", of=row)
+        shares = [bins[f"bin{k}"] for k in range(len(BINS) - 1)]
+        panel.bar(BINS[:-1], shares, np.diff(BINS), align="edge", color=BLUE, alpha=0.55, edgecolor="white")
         panel.axvline(row["assurance"], color=BLUE, linewidth=2, label="Assurance")
         panel.axvline(
             row["power_at_estimates"], color=ORANGE, linewidth=2, linestyle="--", label="Power at the estimates"
         )
-        panel.axvline(row["about"]["target_power"], color=GREY, linestyle=":", label="Target power")
+        panel.axvline(row.point.target_power, color=GREY, linestyle=":", label="Target power")
         percent_axis(panel, "x", "True power")
         percent_axis(panel, "y", "Chance" if panel is axes[0] else "", full=False)
-        if len(records) > 1:
-            panel.set_title(drawing.wrapped(_case_name(row, records), len(axes)))
+        if len(results.summary) > 1:
+            panel.set_title(drawing.wrapped(row.case or row.analysis, len(axes)))
     drawing.legend(figure, axes[0])
     caption = "How much power the trial may really have. Each bar is the chance that it lies in that range."
     return picture(figure, caption + cut)
@@ -79,53 +120,44 @@ def _ranges(records: Sequence[Record]) -> Picture:
         kept = spaced(sorted(records, key=lambda row: -row["assurance"]), _MOST_RANGES // 2)
     figure, (panel,) = panels(height=1.3 + 0.24 * len(kept))
     rows = np.arange(len(kept))
-    uncertain = any(row["about"]["uncertain"] for row in kept)
+    uncertain = any(row.point.uncertain for row in kept)
     if any(map(has_spread, kept)):
         ends = [[row[column] for row in kept] for column in ("power_q05", "power_q95")]
         panel.hlines(rows, ends[0], ends[1], color=BLUE, alpha=0.3, linewidth=7, label="90% range of power")
     if uncertain:
-        panel.plot(
-            [r["power_at_estimates"] for r in kept],
-            rows,
-            "|",
-            color=ORANGE,
-            ms=11,
-            mew=2,
-            label="Power at the estimates",
-        )
+        estimated = [row["power_at_estimates"] for row in kept]
+        panel.plot(estimated, rows, "|", color=ORANGE, ms=11, mew=2, label="Power at the estimates")
     panel.plot([row["assurance"] for row in kept], rows, "o", color=BLUE, label="Assurance" if uncertain else None)
-    drawing.name_rows(panel, [short(_case_name(row, records), 60) for row in kept])
+    drawing.name_rows(panel, [short(row.case or row.analysis, 60) for row in kept])
     percent_axis(panel, "x", "Power")
     drawing.legend(figure, panel)
-    cut = f" These are {len(kept)} of {len(records)} cases, evenly spaced from best to worst." * (
-        len(kept) < len(records)
-    )
-    return picture(figure, f"The cases side by side.{cut}")
+    cut = f" These are {len(kept)} of {len(records)} cases, evenly spaced from best to worst."
+    return picture(figure, f"The cases side by side.{cut if len(kept) < len(records) else ''}")
 
 
-def _curve_axis(results: ResultData, records: Sequence[Record]) -> str | None:
+def _curve_axis(info: RunInfo) -> str | None:
     """The swept setting with the most values, if it moves alone and has three or more."""
-    swept = [axis for axis in results.about["axes"] if axis["swept"] and len(axis["names"]) == 1 and axis["size"] > 2]
-    name: str | None = max(swept, key=lambda axis: axis["size"])["names"][0] if swept else None
-    return name if name and all(math.isfinite(row["about"]["labels"][name]) for row in records) else None
+    swept = [axis for axis in info.axes if axis.swept and len(axis.names) == 1 and axis.size > 2]
+    name = max(swept, key=lambda axis: axis.size).names[0] if swept else None
+    return name if name and all(math.isfinite(float(point.labels[name])) for point in info.points) else None
 
 
 @styled
 def _curves(records: Sequence[Record], setting: str) -> Picture:
     # Analyses share a panel when there are several, since they are what is compared. Otherwise the cases do.
-    by_case = len(grouped(records, "analysis")) > 1
+    by_analysis = len(grouped(records, "analysis")) > 1
     groups: dict[str, dict[str, list[Record]]] = {}
-    for row in sorted(records, key=lambda row: row["about"]["labels"][setting]):
+    for row in sorted(records, key=lambda row: row.point.labels[setting]):
         others = ", ".join(other_labels(row, [setting]))
-        title, line = (others, row["analysis"]) if by_case else ("", others)
+        title, line = (others, row.analysis) if by_analysis else ("", others)
         groups.setdefault(title, {}).setdefault(line, []).append(row)
     titles = list(groups)[:_MOST_PANELS]
     figure, axes = panels(len(titles), height=3.8 if len(titles) == 1 else 3.0, share_y=True)
-    uncertain = any(row["about"]["uncertain"] for row in records)
+    uncertain = any(row.point.uncertain for row in records)
     crowded = max(map(len, groups.values())) > len(drawing.COLOURS)
     for panel, title in zip(axes, titles, strict=True):
         for index, (line, rows) in enumerate(groups[title].items()):
-            x, y = [row["about"]["labels"][setting] for row in rows], [row["assurance"] for row in rows]
+            x, y = [float(row.point.labels[setting]) for row in rows], [row["assurance"] for row in rows]
             if crowded:
                 panel.plot(x, y, color=BLUE, alpha=0.35, linewidth=1)
                 continue
@@ -138,31 +170,32 @@ def _curves(records: Sequence[Record], setting: str) -> Picture:
                 panel.plot(
                     x, [row["power_at_estimates"] for row in rows], "--", color=ORANGE, label="Power at the estimates"
                 )
-        if drawing.spans_decades(x):
-            drawing.log_axis(panel, "x")
-        elif all(value == round(value) for value in x):
+        drawing.log_if_wide(panel, x)
+        if panel.get_xscale() == "linear" and all(value == round(value) for value in x):
             panel.locator_params("x", integer=True)
         panel.set(xlabel=short(setting), title=drawing.wrapped(title, len(axes)))
         percent_axis(panel, "y", "Chance of success" if panel is axes[0] else "")
     drawing.legend(figure, axes[0])
     caption = f"The chance of success against {setting}."
-    caption += " Each line is one combination of the other settings; the table names them." * crowded
-    caption += f" The first {len(titles)} of {len(groups)} combinations are shown." * (len(titles) < len(groups))
+    if crowded:
+        caption += " Each line is one combination of the other settings; the table names them."
+    if len(titles) < len(groups):
+        caption += f" The first {len(titles)} of {len(groups)} combinations are shown."
     return picture(figure, caption)
 
 
-def power_blocks(results: ResultData, records: Sequence[Record]) -> Iterator[Block]:
-    if not records:
+def power_blocks(results: ResultData) -> Iterator[Block]:
+    if not (records := results.summary):
         return
-    setting = _curve_axis(results, records)
-    if setting:
+    if setting := _curve_axis(results.info):
         yield _curves(records, setting)
     elif len(records) > 1:
         yield _ranges(records)
-    spread = [i for i, row in enumerate(records) if has_spread(row)]
+    spread = [row for row in records if has_spread(row)]
     if len(spread) > _MOST_HISTOGRAMS:
-        ranked = sorted(spread, key=lambda index: records[index]["assurance"])
-        yield _histograms(results, records, spaced(ranked, 3), " These are the worst, middle and best cases.")
+        ranked = sorted(spread, key=lambda row: row["assurance"])
+        yield _histograms(results, spaced(ranked, 3), " These are the worst, middle and best cases.")
     elif spread:
-        yield _histograms(results, records, spread)
+        yield _histograms(results, spread)
     yield summary_table(records)
+    yield from difference_blocks(results)

@@ -1,10 +1,7 @@
 """The report's account of success against the true effect, and of the truth given the result."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -12,86 +9,64 @@ from ctsbayes.report import drawing
 from ctsbayes.report.drawing import BLUE, GREY, ORANGE, panels, percent_axis, picture, short, styled
 from ctsbayes.report.numbers import plain, share
 from ctsbayes.report.page import Block, HtmlTable, Paragraph, Picture
-from ctsbayes.report.records import (
-    Record,
-    case_cell,
-    case_header,
-    cut_note,
-    detail_records,
-    grouped,
-    leading,
-    spaced,
-    table_records,
-)
-from ctsbayes.results.result import ResultData
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ctsbayes.report.records import case_table, cut_note, grouped, leading, spaced
+from ctsbayes.results.result import Record, ResultData
 
 _MOST_CASES = 4
-_TABLES = ("operating_characteristics", "given_success")
+_GIVEN = {"prior": "Prior", "success": "Given success", "failure": "Given failure"}
 
 
-def _cases(results: ResultData) -> tuple[list[Record], int]:
-    """The cases to show, each with its curve, bars and summaries, and how many there are in all."""
-    effects = detail_records(results, "effect")
-    names = [name for name in leading(results) if any(row["analysis"] == name for row in effects)]
-    points = spaced(sorted({row["point"] for row in effects}), 3 if len(names) == 1 else 2)
-    chosen = [row for name in names for row in effects if row["analysis"] == name and row["point"] in points]
-    parts = {name: table_records(results, name) for name in _TABLES} | {"bars": detail_records(results, "effect_bars")}
-    cases = []
-    for effect in chosen[:_MOST_CASES]:
-        place = effect["point"], effect["analysis"]
-        own = {name: [row for row in rows if (row["point"], row["analysis"]) == place] for name, rows in parts.items()}
-        cases.append({**effect, **own, "case": own["given_success"][0]["case"]})
-    return cases, len(results.tables["summary"])
+def _cases(results: ResultData) -> list[Record]:
+    """The true effects to show."""
+    effects = grouped(results.detail_records("effect"), "analysis")
+    names = [name for name in leading(results) if name in effects]
+    numbers = sorted({row.point.number for rows in effects.values() for row in rows})
+    shown = spaced(numbers, 3 if len(names) == 1 else 2)
+    return [row for name in names for row in effects[name] if row.point.number in shown][:_MOST_CASES]
 
 
-def _draw_curve(panel: Axes, case: Record, edges: Sequence[float], prior: Sequence[float]) -> None:
-    rows = case["operating_characteristics"]
-    x, y, error = (np.array([row[column] for row in rows]) for column in ("effect", "chance", "chance_se"))
-    heights = 0.4 * np.array(prior) / max(prior)
-    panel.stairs(heights, edges, fill=True, color=GREY, alpha=0.3, label="Prior")
-    panel.fill_between(x, y - 2 * error, y + 2 * error, color=BLUE, alpha=0.2, linewidth=0)
-    panel.plot(x, y, "o-", ms=2.5, color=BLUE, label="Success")
-    percent_axis(panel, "y", "Chance of success")
+def _effect_given(results: ResultData, case: Record) -> dict[str, Record]:
+    """The true effect's summaries: its prior, and given success and failure."""
+    rows = results.records("given_success", of=case)
+    return {row["given"]: row for row in rows if row["quantity"] == case["quantity"]}
 
 
 @styled
-def _figure(cases: Sequence[Record], total: int) -> Picture:
+def _figure(results: ResultData, cases: Sequence[Record]) -> Picture:
     figure, axes = panels(2 * len(cases), 2, 3.2 if len(cases) == 1 else 2.8)
     for case, left, right in zip(cases, axes[::2], axes[1::2], strict=True):
-        bars = case["bars"]
+        bars, (summary,) = results.detail_records("effect_bars", of=case), results.records("summary", of=case)
         edges = [bars[0]["left"], *(row["right"] for row in bars)]
         prior = [row["success"] + row["failure"] for row in bars]
-        _draw_curve(left, case, edges, prior)
+        curve = results.records("operating_characteristics", of=case)
+        x, y, error = (np.array([row[column] for row in curve]) for column in ("effect", "chance", "chance_se"))
+        left.stairs(0.4 * np.array(prior) / max(prior), edges, fill=True, color=GREY, alpha=0.3, label="Prior")
+        left.fill_between(x, y - 2 * error, y + 2 * error, color=BLUE, alpha=0.2, linewidth=0)
+        left.plot(x, y, "o-", ms=2.5, color=BLUE, label="Success")
+        percent_axis(left, "y", "Chance of success")
         right.stairs(prior, edges, fill=True, color=GREY, alpha=0.3, label="Prior")
+        chances = {"success": summary["assurance"], "failure": 1 - summary["assurance"]}
         for given, colour, line in (("success", BLUE, "-"), ("failure", ORANGE, "--")):
-            if not math.isnan(_effect_row(case, given)["mean"]):
-                shares = [row[given] / case["chances"][given] for row in bars]
+            if _effect_given(results, case)[given].has("mean"):
+                shares = [row[given] / chances[given] for row in bars]
                 right.stairs(shares, edges, color=colour, linewidth=1.6, linestyle=line, label=f"Given {given}")
         percent_axis(right, "y", "Chance of each range", full=False)
         kind = "Parameter" if case["source"] == "parameter" else "True"
         for panel in (left, right):
             margin = 0.02 * (edges[-1] - edges[0])
             panel.set(xlabel=short(f"{kind} {case['quantity']}", 54), xlim=(edges[0] - margin, edges[-1] + margin))
-            panel.set_title(drawing.wrapped(case["case"], 2), loc="left", fontweight="bold", pad=10)
+            panel.set_title(drawing.wrapped(case.case, 2), loc="left", fontweight="bold", pad=10)
     drawing.legend(figure, max(axes[1::2], key=lambda panel: len(panel.patches)))
     caption = (
         "Left: the chance of success at each true value, averaged over the rest of the prior, with a band of two "
         "Monte Carlo SEs. The grey shape is the prior. Right: how the result would shift that prior."
     )
-    return picture(figure, caption + cut_note(len(cases), total, "cases"))
-
-
-def _effect_row(case: Record, given: str) -> Record:
-    rows: list[Record] = case["given_success"]
-    return next(row for row in rows if (row["quantity"], row["given"]) == (case["quantity"], given))
+    return picture(figure, caption + cut_note(len(cases), len(results.summary), "cases"))
 
 
 def _rounded(row: Record, column: str) -> str:
     """Three digits, or two if the standard error does not support them."""
-    value, error = row[column], row[f"{column}_se"]
+    value, error = row[column], row.se(column)
     if not (0 < abs(value) < math.inf and 0 < error < math.inf):
         return plain(value)
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
@@ -102,14 +77,14 @@ def _range(row: Record) -> str:
     return f"{_rounded(row, 'q05')} to {_rounded(row, 'q95')}"
 
 
-def _sentence(case: Record) -> str:
-    prior, success, failure = (_effect_row(case, given) for given in ("prior", "success", "failure"))
+def _sentence(case: Record, given: Mapping[str, Record]) -> str:
+    prior, success, failure = given["prior"], given["success"], given["failure"]
     subject = f"the parameter {case['quantity']}" if case["source"] == "parameter" else "the true effect"
     named = "" if case["source"] == "parameter" else f" ({case['quantity']})"
     text = f"{subject}{named} has a prior median of {_rounded(prior, 'q50')} (90% range {_range(prior)})."
-    text = f"{case['case']}: {text}" if case["case"] else text[0].upper() + text[1:]
+    text = f"{case.case}: {text}" if case.case else text[0].upper() + text[1:]
     for row in (success, failure):
-        if math.isnan(row["mean"]):
+        if not row.has("mean"):
             text += f" {row['given'].capitalize()} is too rare to describe."
             continue
         text += f" Given {row['given']}, its median is {_rounded(row, 'q50')} ({_range(row)})"
@@ -119,39 +94,30 @@ def _sentence(case: Record) -> str:
     return text
 
 
-def _table(cases: Sequence[Record]) -> HtmlTable:
-    rows = []
+def _table(results: ResultData, cases: Sequence[Record]) -> HtmlTable:
+    lines = []
     for case in cases:
-        for place, (quantity, trio) in enumerate(grouped(case["given_success"], "quantity").items()):
-            cells = ["–" if math.isnan(row["mean"]) else f"{_rounded(row, 'q50')} ({_range(row)})" for row in trio]
-            name = "True effect" if trio[0]["source"] == "means" else quantity
-            rows.append([*(cell * (place == 0) for cell in case_cell(case)), name, *cells])
+        for quantity, rows in grouped(results.records("given_success", of=case), "quantity").items():
+            cells = {_GIVEN[r["given"]]: f"{_rounded(r, 'q50')} ({_range(r)})" if r.has("mean") else "–" for r in rows}
+            lines.append((case, {"Quantity": "True effect" if rows[0]["source"] == "means" else quantity} | cells))
             if quantity == case["quantity"] and case["claim"]:
-                chances = [share(row, "p_alternative") for row in trio]
-                rows.append([*("" for _ in case_cell(case)), f"Chance it is {case['claim']}", *chances])
-    header = [*case_header(cases), "Quantity", "Prior", "Given success", "Given failure"]
+                cells = {_GIVEN[row["given"]]: share(row, "p_alternative") for row in rows}
+                lines.append((case, {"Quantity": f"Chance it is {case['claim']}"} | cells))
     caption = (
         "Median (90% range) of the truth, knowing only whether there was success. "
         "given_success.csv has every analysis, with means and Monte Carlo standard errors."
     )
-    return HtmlTable(header, rows, caption, len(header) - 3)
+    return case_table(lines, caption, 1)
 
 
-def operating_blocks(results: ResultData, records: Sequence[Record]) -> Iterator[Block]:
-    if "effect" not in results.details:
+def operating_blocks(results: ResultData) -> Iterator[Block]:
+    if not (cases := _cases(results)):
         return
-    cases, total = _cases(results)
-    if not cases:
-        return
-    assurance = {(row["point"], row["analysis"]): row["assurance"] for row in records}
-    for case in cases:
-        chance = assurance[case["point"], case["analysis"]]
-        case["chances"] = {"success": chance, "failure": 1 - chance}
-    yield Paragraph(_sentence(cases[0]))
+    yield Paragraph(_sentence(cases[0], _effect_given(results, cases[0])))
     if any(case["source"] == "parameter" for case in cases):
         yield Paragraph(
             "Where the true effect is not known as a quantity that varies, the parameter that moves power most stands "
             "in for it. To see the effect itself, give the test 'truth:', the true value of its estimate."
         )
-    yield _figure(cases, total)
-    yield _table(cases)
+    yield _figure(results, cases)
+    yield _table(results, cases)

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from ctsbayes.questions.prediction_intervals import MOST_INTERVALS
 from ctsbayes.report.drawing import colour, legend, panels, picture, short, styled
 from ctsbayes.report.page import Block, Paragraph, Picture
-from ctsbayes.report.records import Record, cut_note, detail_records, grouped
-from ctsbayes.results.result import ResultData
+from ctsbayes.report.records import cut_note, grouped
+from ctsbayes.results.result import Record, ResultData
 
 _TITLES = {
     "variability": "Variability: 90% of subjects, at the estimates",
@@ -42,7 +42,7 @@ def _figure(rows: Sequence[Record], label: str) -> Picture:
                 dense = len(row["time"]) > _MOST_VECTOR_POINTS
                 panel.fill_between(row["time"], low, high, color=fill, alpha=0.2, linewidth=0, rasterized=dense)
                 panel.plot(row["time"], middle, color=fill, linewidth=0.8 if dense else 1.4, label=short(row["arm"]))
-            panel.set(title=_TITLES[kind] * (k == 0), xlabel="Time" * (k == len(curves) - 1))
+            panel.set(title=_TITLES[kind] if k == 0 else "", xlabel="Time" if k == len(curves) - 1 else "")
             panel.margins(x=0.01)
         across[0].set_ylabel(short(name, 30))
     legend(figure, max(axes, key=lambda panel: len(panel.lines)))
@@ -50,9 +50,9 @@ def _figure(rows: Sequence[Record], label: str) -> Picture:
 
 
 def bands_blocks(results: ResultData) -> Iterator[Block]:
-    if not (rows := detail_records(results, "bands")):
+    if not (rows := results.detail_records("bands")):
         return
-    points, shown = results.about["points"], grouped(rows, "point")
+    shown = {row.point.number: row.point for row in rows}
     text = "These are the model's curves before measurement error and dropout. Variability is how subjects differ if "
     text += "the estimates are right. "
     if any(row["draws"] for row in rows):
@@ -60,6 +60,6 @@ def bands_blocks(results: ResultData) -> Iterator[Block]:
         text += "subjects at each draw. More knowledge narrows only the uncertainty."
     else:
         text += "No parameter is uncertain."
-    yield Paragraph(text + cut_note(len(shown), len(points), "cases"))
-    for point, own in shown.items():
-        yield _figure(own, points[point]["label"])
+    yield Paragraph(text + cut_note(len(shown), len(results.info.points), "cases"))
+    for point in shown.values():
+        yield _figure([row for row in rows if row.point is point], point.label)

@@ -1,16 +1,15 @@
 """The report's account of the priors: their shapes, the files that they were read from, and elicited ones fed back."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from ctsbayes.numerics.arrays import Floats
+from ctsbayes.priors.base import PriorSource
 from ctsbayes.report import drawing
 from ctsbayes.report.drawing import BLUE, ORANGE, panels, percent_axis, picture, short, styled
 from ctsbayes.report.numbers import plain
 from ctsbayes.report.page import Block, Code, Heading, HtmlTable, Paragraph, Picture
-from ctsbayes.report.records import rows_at
 from ctsbayes.results.result import ResultData
 
 _MOST_PRIORS, _MOST_ELICITED = 16, 9
@@ -37,55 +36,47 @@ def _priors(draws: Mapping[str, Floats], estimates: Mapping[str, float], where: 
         panel.set(title=short(name, 26), yticks=[])
         panel.locator_params("x", nbins=3)
         panel.spines["left"].set_visible(False)
-    cut = f" The first {len(names)} of {len(draws)} are shown." * (len(names) < len(draws))
+    cut = f" The first {len(names)} of {len(draws)} are shown." if len(names) < len(draws) else ""
     return picture(figure, f"The priors{where}, without their far tails. The dashed line is the estimate.{cut}")
 
 
 def _parameter_blocks(results: ResultData) -> Iterator[Block]:
-    points = results.about["points"]
-    index = next((i for i, point in enumerate(points) if point["uncertain"]), 0)
-    point = points[index]
-    if not len(table := rows_at(results.tables["parameters"], point)):
+    point = next((point for point in results.info.points if point.uncertain), results.info.points[0])
+    if not (records := results.records("parameters", of=point)):
         return
-    where = f" at {point['label']}" if point["label"] else ""
-    if point["uncertain"]:
-        draws = {name: results.parameter_draws(name, index) for name in point["uncertain"]}
-        yield _priors(draws, dict(zip(table["parameter"], table["estimate"], strict=True)), where)
-    columns = _SUMMARIES if point["uncertain"] else {"estimate": "Value"}
-    rows = [[row["parameter"], *(plain(row[column]) for column in columns)] for row in table.to_dict("records")]
+    where = f" at {point.label}" if point.label else ""
+    if point.uncertain:
+        draws = {name: results.parameter_draws(name, point) for name in point.uncertain}
+        yield _priors(draws, {row["parameter"]: row["estimate"] for row in records}, where)
+    columns = _SUMMARIES if point.uncertain else {"estimate": "Value"}
+    rows = [[row["parameter"], *(plain(row[column]) for column in columns)] for row in records]
     caption = f"The parameters{where}. parameters.csv has every case." if where else ""
     yield HtmlTable(["Parameter", *columns.values()], rows, caption)
 
 
 @styled
-def _feedback(accounts: Sequence[Mapping[str, Any]]) -> Picture:
-    figure, axes = panels(len(accounts), height=2.8, share_y=True)
-    for panel, account in zip(axes, accounts, strict=True):
-        panel.plot(*account["curve"], color=BLUE, label="Fitted prior")
-        panel.plot(account["values"], account["levels"], "o", color=ORANGE, label="Stated quantiles")
-        panel.set(title=drawing.wrapped(account["fitted"], len(axes)), xlabel=short(account["names"][0]))
+def _feedback(sources: Sequence[PriorSource]) -> Picture:
+    figure, axes = panels(len(sources), height=2.8, share_y=True)
+    for panel, source in zip(axes, sources, strict=True):
+        panel.plot(*source.curve, color=BLUE, label="Fitted prior")
+        panel.plot(source.values, source.levels, "o", color=ORANGE, label="Stated quantiles")
+        panel.set(title=drawing.wrapped(source.fitted, len(axes)), xlabel=short(source.names[0]))
         percent_axis(panel, "y", "Chance of a lower value" if panel is axes[0] else "")
     drawing.legend(figure, axes[0])
     return picture(figure, "Each elicited prior, against the quantiles that were stated.")
 
 
-def _source_blocks(results: ResultData) -> Iterator[Block]:
-    accounts: list[Mapping[str, Any]] = []
-    for scenario in results.about["variants"]:
-        accounts += [account for account in scenario.get("sources", []) if account not in accounts]
-    for account in (account for account in accounts if account["kind"] == "evidence"):
-        yield Heading(f"Evidence for {', '.join(account['names'])}")
-        yield Paragraph(" ".join([f"Read as: {account['format']}.", *account["notes"]]))
-        if account["files"]:
-            yield Code("\n".join(f"SHA-256 {checksum}  {name}" for name, checksum in account["files"]))
-    if elicited := [account for account in accounts if account["kind"] == "elicited"]:
-        yield Heading("Elicited priors")
-        yield _feedback(elicited[:_MOST_ELICITED])
-        rows = [[account["names"][0], account["fitted"], *map(plain, account["feedback"])] for account in elicited]
-        caption = "Show these to the expert: they should be surprised by a value beyond the 1% and 99% points."
-        yield HtmlTable(["Parameter", "Fitted prior", "1%", "5%", "Median", "95%", "99%"], rows, caption, 2)
-
-
 def prior_blocks(results: ResultData) -> Iterator[Block]:
     yield from _parameter_blocks(results)
-    yield from _source_blocks(results)
+    sources = dict.fromkeys(source for scenario in results.info.scenarios for source in scenario.sources)
+    for source in (source for source in sources if source.kind == "evidence"):
+        yield Heading(f"Evidence for {', '.join(source.names)}")
+        yield Paragraph(" ".join([f"Read as: {source.format}.", *source.notes]))
+        if source.files:
+            yield Code("\n".join(f"SHA-256 {checksum}  {name}" for name, checksum in source.files))
+    if elicited := [source for source in sources if source.kind == "elicited"]:
+        yield Heading("Elicited priors")
+        yield _feedback(elicited[:_MOST_ELICITED])
+        rows = [[source.names[0], source.fitted, *map(plain, source.feedback)] for source in elicited]
+        caption = "Show these to the expert: they should be surprised by a value beyond the 1% and 99% points."
+        yield HtmlTable(["Parameter", "Fitted prior", "1%", "5%", "Median", "95%", "99%"], rows, caption, 2)

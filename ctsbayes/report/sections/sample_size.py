@@ -7,18 +7,9 @@ from collections.abc import Iterator, Sequence
 from ctsbayes.report import drawing
 from ctsbayes.report.drawing import BLUE, GREY, ORANGE, panels, percent_axis, picture, short, styled
 from ctsbayes.report.numbers import count, percent, plain, share
-from ctsbayes.report.page import Block, HtmlTable, Paragraph, Picture
-from ctsbayes.report.records import (
-    Record,
-    case_cell,
-    case_header,
-    case_note,
-    cut_note,
-    detail_records,
-    spaced,
-    table_records,
-)
-from ctsbayes.results.result import ResultData
+from ctsbayes.report.page import Block, Paragraph, Picture
+from ctsbayes.report.records import case_note, case_table, cut_note, spaced
+from ctsbayes.results.result import Record, ResultData
 
 _MOST_PANELS = 6
 _ON_ASSURANCE = re.compile(r"\s*assurance\s*>=?\s*(\d*\.?\d+)\s*")
@@ -44,7 +35,7 @@ def _size(row: Record) -> str:
 
 def _one_case(row: Record) -> str:
     target, searched = f"The target {row['target']}", f"{row['lowest']:,} to {row['highest']:,}"
-    capped = row["about"]["uncertain"] and not math.isnan(row["ceiling"])
+    capped = row.point.uncertain and row.has("ceiling")
     limit = f"; as the trial grows, assurance tends to a ceiling of {_ceiling(row)}" if capped else ""
     if row["reached"]:
         met = "is already met at the lowest value searched," if row["value"] == row["lowest"] else "is first met at"
@@ -74,57 +65,48 @@ def _many_cases(rows: Sequence[Record]) -> str:
 
 
 def sample_size_answers(results: ResultData) -> Iterator[str]:
-    if rows := table_records(results, "sample_size"):
+    if rows := results.records("sample_size"):
         yield _one_case(rows[0]) if len(rows) == 1 else _many_cases(rows)
 
 
 @styled
-def _curves(rows: Sequence[Record], tried: Sequence[Record]) -> Picture:
+def _curves(results: ResultData, rows: Sequence[Record]) -> Picture:
     kept = spaced(rows, _MOST_PANELS)
     figure, axes = panels(len(kept), height=3.8 if len(kept) == 1 else 3.0, share_y=True)
     for panel, row in zip(axes, kept, strict=True):
-        curve = [at for at in tried if (at["point"], at["analysis"]) == (row["point"], row["analysis"])]
+        curve = results.detail_records("size_curve", of=row)
         x, assurance, estimated, low, high = (
             [at[key] for at in curve] for key in ("value", "assurance", "power_at_estimates", "power_q05", "power_q95")
         )
-        panel.plot(x, assurance, color=BLUE, linewidth=2, label="Assurance" if row["about"]["uncertain"] else "Power")
-        if row["about"]["uncertain"]:
+        panel.plot(x, assurance, color=BLUE, linewidth=2, label="Assurance" if row.point.uncertain else "Power")
+        if row.point.uncertain:
             panel.fill_between(x, low, high, color=BLUE, alpha=0.12, linewidth=0, label="90% range of power")
             panel.plot(x, estimated, "--", color=ORANGE, label="Power at the estimates")
-        if not math.isnan(row["ceiling"]):
+        if row.has("ceiling"):
             panel.axhline(row["ceiling"], color="black", linewidth=1, linestyle="-.", label="Ceiling")
         if not math.isnan(_wanted(row)):
             panel.axhline(_wanted(row), color=GREY, linestyle=":", label="Target")
         if row["reached"]:
             panel.axvline(row["value"], color=drawing.COLOURS[2], label="Size needed")
-        if drawing.spans_decades(x):
-            drawing.log_axis(panel, "x")
-        panel.set(xlabel=short(row["setting"]), title=drawing.wrapped(row["case"], len(axes)))
+        drawing.log_if_wide(panel, x)
+        panel.set(xlabel=short(row["setting"]), title=drawing.wrapped(row.case, len(axes)))
         percent_axis(panel, "y", "Chance of success" if panel is axes[0] else "")
     drawing.legend(figure, max(axes, key=lambda panel: len(panel.lines)))
     return picture(figure, "The chance of success against size." + cut_note(len(kept), len(rows), "cases"))
 
 
-def _table(rows: Sequence[Record]) -> HtmlTable:
-    def outcome(row: Record) -> str:
-        if row["reached"]:
-            return _size(row)
-        return "Unreachable: above the ceiling" if _above_ceiling(row) else f"Unreachable up to {row['highest']:,}"
-
-    words = [*case_header(rows), "Target", "Size needed"]
-    cells = [
-        [*case_cell(row), row["target"], outcome(row), plain(row["subjects"]), share(row, "assurance"), _ceiling(row)]
-        for row in rows
-    ]
-    caption = (
-        "Assurance is at the size needed, or else at the largest size searched. The ceiling is its limit as the trial "
-        "grows: more subjects cannot make up for an effect that is not there."
-    )
-    return HtmlTable([*words, "Subjects", "Assurance", "Ceiling"], cells, caption, len(words))
+def _cells(row: Record) -> dict[str, str]:
+    why_not = "Unreachable: above the ceiling" if _above_ceiling(row) else f"Unreachable up to {row['highest']:,}"
+    words = {"Target": row["target"], "Size needed": _size(row) if row["reached"] else why_not}
+    return words | {"Subjects": plain(row["subjects"]), "Assurance": share(row, "assurance"), "Ceiling": _ceiling(row)}
 
 
 def sample_size_blocks(results: ResultData) -> Iterator[Block]:
-    if rows := table_records(results, "sample_size"):
+    if rows := results.records("sample_size"):
         yield from map(Paragraph, sample_size_answers(results))
-        yield _curves(rows, detail_records(results, "size_curve"))
-        yield _table(rows)
+        yield _curves(results, rows)
+        caption = (
+            "Assurance is at the size needed, or else at the largest size searched. The ceiling is its limit as the "
+            "trial grows: more subjects cannot make up for an effect that is not there."
+        )
+        yield case_table([(row, _cells(row)) for row in rows], caption, 2)

@@ -3,24 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 
 from ctsbayes.report import drawing
 from ctsbayes.report.drawing import BLUE, ORANGE, panels, percent_axis, picture, short, styled
-from ctsbayes.report.numbers import count, percent, points, share, span
+from ctsbayes.report.numbers import count, points, share, span
 from ctsbayes.report.page import Block, Heading, HtmlTable, Paragraph, Picture
-from ctsbayes.report.records import (
-    Record,
-    case_cell,
-    case_header,
-    case_note,
-    cut_note,
-    detail_records,
-    grouped,
-    spaced,
-    table_records,
-)
-from ctsbayes.results.result import ResultData
+from ctsbayes.report.records import by_case, case_note, case_table, cut_note, grouped, spaced
+from ctsbayes.results.result import Record, ResultData
 
 _RESPONSES = {
     "power": "power",
@@ -32,28 +21,28 @@ _MOST_FACTORS, _MOST_CASES, _MOST_CURVES, _MOST_INTERACTIONS, _MOST_ROWS = 12, 3
 
 
 def _rows(results: ResultData, method: str) -> list[Record]:
-    return [row for row in table_records(results, "sensitivity") if row["method"] == method]
+    return [row for row in results.records("sensitivity") if row["method"] == method]
 
 
 def _weight(row: Record) -> float:
     """The total index, or the first-order one where there is no total."""
-    return float(row["first_order"] if math.isnan(row["total"]) else row["total"])
+    return float(row["total" if row.has("total") else "first_order"])
 
 
 def _ranked(rows: Sequence[Record]) -> list[Record]:
     """The rows that compete with each other, largest first. A block's members do not compete with the block."""
-    rivals = [row for row in rows if row["estimator"] != "regression" and not math.isnan(row["first_order"])]
+    rivals = [row for row in rows if row["estimator"] != "regression" and row.has("first_order")]
     return sorted(rivals, key=_weight, reverse=True)
 
 
 def _rankable(rows: Sequence[Record]) -> dict[str, list[Record]]:
-    return {case: members for case, members in grouped(rows, "case").items() if _ranked(members)}
+    return {case: members for case, members in by_case(rows).items() if _ranked(members)}
 
 
 def _why_steady(rows: Sequence[Record]) -> str:
     if rows[0]["method"] == "factorial":
         return "The factorial's settings do not change the distribution of power, so there is nothing to rank."
-    if not any(row["about"]["uncertain"] for row in rows):
+    if not any(row.point.uncertain for row in rows):
         return "No parameter is uncertain, so power does not vary and there is nothing to rank."
     return (
         "Power does not vary, so there is nothing to rank: the uncertain parameters cancel out of the comparison, "
@@ -66,7 +55,7 @@ def _leader(rows: Sequence[Record], noun: str, of: str) -> str:
     name, wins = Counter(row["factor"] for row in leaders).most_common(1)[0]
     led = [row for row in leaders if row["factor"] == name]
     low, high = (share(pick(led, key=lambda row: row["first_order"]), "first_order") for pick in (min, max))
-    cases = len(grouped(rows, "case"))
+    cases = len(by_case(rows))
     where = f" in {wins:,} of {count(cases, 'case')}" if cases > 1 else ""
     return f"The {noun} is {name}{where}: alone, it explains {span(low, high)} of {of}."
 
@@ -121,7 +110,7 @@ def _heat_map(cases: Mapping[str, Sequence[Record]]) -> Picture:
     names = factors[:_MOST_FACTORS]
     figure, axes = panels(len(responses), height=1.7 + 0.24 * len(kept), share_y=True)
     for panel, (response, members) in zip(axes, responses.items(), strict=True):
-        weights = {(row["case"], row["factor"]): _weight(row) for row in members}
+        weights = {(row.case, row["factor"]): _weight(row) for row in members}
         grid = [[weights.get((case, name), math.nan) for name in names] for case in kept]
         edges = ([k - 0.5 for k in range(len(items) + 1)] for items in (names, kept))
         mesh = panel.pcolormesh(*edges, grid, cmap="Blues", vmin=0, vmax=1, edgecolors="white", linewidth=0.5)
@@ -139,8 +128,7 @@ def _curves(curves: Sequence[Record], where: str) -> Picture:
     figure, axes = panels(len(curves), height=2.7, share_y=True)
     for panel, curve in zip(axes, curves, strict=True):
         panel.plot(curve["x"], curve["power"], color=BLUE, linewidth=2)
-        if drawing.spans_decades(curve["x"]):
-            drawing.log_axis(panel, "x")
+        drawing.log_if_wide(panel, curve["x"])
         panel.set_xlabel(short(curve["parameter"], 32))
         percent_axis(panel, "y", "Expected power" if panel is axes[0] else "")
     return picture(figure, f"Power against each leading parameter, averaged over the other unknowns{where}.")
@@ -157,20 +145,13 @@ def _index_table(cases: Mapping[str, Sequence[Record]]) -> HtmlTable:
         kept = spaced(rows, _MOST_ROWS)
         caption = f"The leader in each case.{cut_note(len(kept), len(rows), 'rows')} sensitivity.csv has every index. "
         rows = kept
-    factorial = bool(rows[0]["method"] == "factorial")  # Sobol indices are always of power itself.
-    header = [*case_header(rows), *["Variance in"] * factorial, "Factor", "Alone", "SE", "Total", "SE"]
-    cells = [
-        [
-            *case_cell(row),
-            *[_RESPONSES[row["response"]]] * factorial,
-            row["factor"] + " (within its block)" * (row["estimator"] == "regression"),
-            *(text for key in ("first_order", "total") for text in (share(row, key), points(row[f"{key}_se"]))),
-        ]
-        for row in rows
-    ]
-    return HtmlTable(
-        header, cells, f"{caption}SE is the Monte Carlo standard error, in percentage points.", len(header) - 4
-    )
+    lines = []
+    for row in rows:
+        cells = {"Variance in": _RESPONSES[row["response"]]} if row["method"] == "factorial" else {}
+        cells["Factor"] = row["factor"] + (" (within its block)" if row["estimator"] == "regression" else "")
+        cells |= {"Alone": share(row, "first_order"), "SE": points(row["first_order_se"])}
+        lines.append((row, cells | {"Total": share(row, "total"), "SE ": points(row["total_se"])}))
+    return case_table(lines, f"{caption}SE is the Monte Carlo standard error, in percentage points.", len(cells) - 2)
 
 
 def _interactions(results: ResultData) -> Iterator[Block]:
@@ -179,36 +160,28 @@ def _interactions(results: ResultData) -> Iterator[Block]:
     effects = results.tables["factorial_effects"]
     largest = effects[(effects["order"] > 1) & (effects["eta_squared"] > 0)].nlargest(_MOST_INTERACTIONS, "eta_squared")
     # The table can have a million rows, so only those shown become records.
-    rows = table_records(replace(results, tables={"largest": largest}), "largest")
-    if not rows:
+    if not (rows := results.as_records(largest)):
         return
-    labelled = bool(rows[0]["about"]["label"])
-    header = [*["Case"] * labelled, "Analysis", "Variance in", "Interaction", "Share", "SE"]
-    cells = [
-        [
-            *[row["about"]["label"]] * labelled,
-            row["analysis"],
-            _RESPONSES[row["response"]],
-            row["effect"].replace(":", " with "),
-            percent(row["eta_squared"], row["eta_squared_se"]),
-            points(row["eta_squared_se"]),
-        ]
-        for row in rows
-    ]
+    header, cells = ["Analysis", "Variance in", "Interaction", "Share", "SE"], []
+    for row in rows:
+        words = [row.analysis, _RESPONSES[row["response"]], row["effect"].replace(":", " with ")]
+        cells.append([*words, share(row, "eta_squared"), points(row["eta_squared_se"])])
+    if rows[0].point.label:
+        header, cells = ["Case", *header], [[row.point.label, *line] for row, line in zip(rows, cells, strict=True)]
     caption = "The largest interactions, where one setting's effect depends on another. factorial_effects.csv has all."
     yield HtmlTable(header, cells, caption, len(header) - 2)
 
 
 def _leading_curves(results: ResultData, rows: Sequence[Record]) -> Iterator[Block]:
-    for analysis, curves in list(grouped(detail_records(results, "sobol_curves"), "analysis").items())[:1]:
-        row = next(row for row in rows if row["point"] == curves[0]["point"] and row["analysis"] == analysis)
+    for analysis, curves in list(grouped(results.detail_records("sobol_curves"), "analysis").items())[:1]:
+        row = next(row for row in rows if row.point is curves[0].point and row.analysis == analysis)
         yield _curves(sorted(curves, key=lambda curve: -curve["share"])[:_MOST_CURVES], case_note(row))
 
 
 def _method_blocks(results: ResultData, rows: Sequence[Record]) -> Iterator[Block]:
     cases = _rankable(rows)
-    if steady := {case: members for case, members in grouped(rows, "case").items() if case not in cases}:
-        named = "; ".join(list(steady)[:3]) + f"; and {len(steady) - 3:,} more" * (len(steady) > 3)
+    if steady := {case: members for case, members in by_case(rows).items() if case not in cases}:
+        named = "; ".join(list(steady)[:3]) + (f"; and {len(steady) - 3:,} more" if len(steady) > 3 else "")
         why = _why_steady([row for members in steady.values() for row in members])
         yield Paragraph(f"{why} This holds for {named}." if cases else why)
     if not cases:

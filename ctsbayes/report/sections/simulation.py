@@ -1,12 +1,11 @@
 """The report's account of simulated trials: their estimates and failures, and the subjects of each arm."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from ctsbayes.report.numbers import plain, share, with_error
 from ctsbayes.report.page import Block, HtmlTable
-from ctsbayes.report.records import Record, label_cells, label_header, rows_at
-from ctsbayes.results.result import ResultData
+from ctsbayes.report.records import filled, grouped, label_table
+from ctsbayes.results.result import Record, ResultData
 
 _SHARES = {
     "failed": "Failed",
@@ -19,38 +18,27 @@ _SHARES = {
 _AMOUNTS = {"estimate_mean": "Mean estimate", "bias": "Bias"}
 
 
-def trial_blocks(results: ResultData, records: Sequence[Record]) -> Iterator[Block]:
-    rows = [row for row in records if row["computed_by"] == "simulation"]
-    if rows:
-        front = label_header(rows)
-        amounts, shares = (
-            [c for c in group if any(not math.isnan(row.get(c, math.nan)) for row in rows)]
-            for group in (_AMOUNTS, _SHARES)
-        )
-        cells = [
-            [*label_cells(row), *(with_error(row[c], row[f"{c}_se"]) for c in amounts)]
-            + [share(row, c) for c in shares]
-            for row in rows
-        ]
-        caption = (
-            "A failed fit counts as no success. Estimates are over the fits that did not fail, ± their Monte Carlo SE."
-        )
-        yield HtmlTable([*front, *((_AMOUNTS | _SHARES)[c] for c in amounts + shares)], cells, caption, len(front))
+def trial_blocks(results: ResultData) -> Iterator[Block]:
+    if rows := [row for row in results.summary if row["computed_by"] == "simulation"]:
+        amounts, shares, lines = filled(rows, _AMOUNTS), filled(rows, _SHARES), []
+        for row in rows:
+            cells = {_AMOUNTS[column]: with_error(row[column], row.se(column)) for column in amounts}
+            lines.append((row, cells | {_SHARES[column]: share(row, column) for column in shares}))
+        caption = "Estimates are over the fits that did not fail, ± their Monte Carlo SE."
+        yield label_table(lines, f"A failed fit counts as no success. {caption}")
     if "arms" in results.tables:
         yield _arm_table(results)
 
 
+def _mean_and_sd(row: Record) -> str:
+    return plain(row["mean"]) + (f" ({plain(row['sd'])})" if row["sd"] > 1e-7 * abs(row["mean"]) else "")
+
+
 def _arm_table(results: ResultData) -> HtmlTable:
-    point = results.about["points"][0]
-    table = rows_at(results.tables["arms"], point)
-    arms = list(dict.fromkeys(table["arm"]))
-    cells = {
-        (row["variable"], row["arm"]): plain(row["mean"])
-        + f" ({plain(row['sd'])})" * (row["sd"] > 1e-7 * abs(row["mean"]))
-        for row in table.to_dict("records")
-    }
-    rows = [[name, *(cells.get((name, arm), "–") for arm in arms)] for name in dict.fromkeys(table["variable"])]
-    where = f" at {point['label']}" if point["label"] else ""
-    return HtmlTable(
-        ["Variable", *arms], rows, f"The virtual subjects of each arm{where}: mean (SD) over subjects and draws."
-    )
+    point = results.info.points[0]
+    records = results.records("arms", of=point)
+    arms, cells = grouped(records, "arm"), {(row["variable"], row["arm"]): _mean_and_sd(row) for row in records}
+    rows = [[name, *(cells.get((name, arm), "–") for arm in arms)] for name in grouped(records, "variable")]
+    where = f" at {point.label}" if point.label else ""
+    caption = f"The virtual subjects of each arm{where}: mean (SD) over subjects and draws."
+    return HtmlTable(["Variable", *arms], rows, caption)

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from ctsbayes.errors import listed
 from ctsbayes.report.numbers import span, with_error
 from ctsbayes.report.page import Block, HtmlTable, Paragraph
-from ctsbayes.report.records import Record, label_cells, label_header, table_records
-from ctsbayes.results.result import ResultData
+from ctsbayes.report.records import grouped, label_table
+from ctsbayes.results.result import Record, ResultData
 
 _ASK = (
     "To compute it, add a section that gives the parameters or settings their null values, "
@@ -26,27 +26,21 @@ def _found(row: Record) -> str:
     return f"{with_error(100 * chance, 100 * error)}%" if error > 5e-6 else _level(chance)
 
 
-def _table(rows: Sequence[Record]) -> HtmlTable:
-    nulls = {row["null_hypothesis"] for row in rows}
-    front = [*label_header(rows), *["Null hypothesis"] * (len(nulls) > 1)]
-    cells = [
-        [
-            *label_cells(row),
-            *[row["null_hypothesis"]] * (len(nulls) > 1),
-            _found(row),
-            _level(row["nominal"]),
-            f"{row['trials']:,}" if row["trials"] else "by formula",
-        ]
-        for row in rows
-    ]
+def _table(rows: Sequence[Record], several_nulls: bool) -> HtmlTable:
+    lines = []
+    for row in rows:
+        cells = {"Null hypothesis": row["null_hypothesis"]} if several_nulls else {}
+        cells |= {"Type I error": _found(row), "Nominal": _level(row["nominal"])}
+        lines.append((row, cells | {"Trials": f"{row['trials']:,}" if row["trials"] else "by formula"}))
     caption = "± the Monte Carlo SE. The nominal level counts only the direction that is a success."
-    caption += " Where none was seen, the figure is a 95% upper bound." * any("none" in row[-3] for row in cells)
-    return HtmlTable([*front, "Type I error", "Nominal", "Trials"], cells, caption, len(front))
+    if any(row["trials"] and row["type_one_error"] == 0 for row in rows):
+        caption += " Where none was seen, the figure is a 95% upper bound."
+    return label_table(lines, caption, 1 if several_nulls else 0)
 
 
 def _computed_blocks(rows: Sequence[Record]) -> Iterator[Block]:
     nulls = {row["null_hypothesis"] for row in rows}
-    when = f"when {nulls.pop()}" if len(nulls) == 1 else "under its null hypothesis"
+    when = f"when {min(nulls)}" if len(nulls) == 1 else "under its null hypothesis"
     yield Paragraph(
         f"This is each analysis's chance of success {when}, with what is still uncertain drawn from its prior. It is "
         "a type I error if every hypothesis that the analysis tests is then true, and for a family, rule or programme "
@@ -54,27 +48,27 @@ def _computed_blocks(rows: Sequence[Record]) -> Iterator[Block]:
     )
     high = [row for row in rows if row["type_one_error"] > 1.02 * row["nominal"] + 3 * row["type_one_error_se"]]
     if high:
-        names = listed(dict.fromkeys(row["analysis"] for row in high))
+        names = listed(dict.fromkeys(row.analysis for row in high))
         yield Paragraph(
             f"For {names}, it is clearly above the nominal level. Either the test does not keep its level, or its "
             "null hypothesis is not true at these values."
         )
-    yield _table(rows)
+    yield _table(rows, len(nulls) > 1)
 
 
-def type_one_blocks(results: ResultData, records: Sequence[Record]) -> Iterator[Block]:
-    rows = table_records(results, "type_one_error")
+def type_one_blocks(results: ResultData) -> Iterator[Block]:
+    rows = results.records("type_one_error")
     computed = [row for row in rows if row["computed_by"] != "nominal"]
     if computed:
         yield from _computed_blocks(computed)
-    done = {row["analysis"] for row in computed}
-    if not (others := [name for name in dict.fromkeys(row["analysis"] for row in records) if name not in done]):
+    done = {row.analysis for row in computed}
+    if not (others := [name for name in grouped(results.summary, "analysis") if name not in done]):
         return
     names_at: dict[str, list[str]] = {}
     for name in others:
-        if levels := sorted({row["nominal"] for row in rows if row["analysis"] == name}):
+        if levels := sorted({row["nominal"] for row in rows if row.analysis == name}):
             names_at.setdefault(span(_level(levels[0]), _level(levels[-1])), []).append(name)
     stated = [f"{level} for {listed(names)}" for level, names in names_at.items()]
     nominal = f"The nominal level, counting only the direction that is a success, is {'; '.join(stated)}. "
-    which = f" for {listed(others)}" * bool(done)
-    yield Paragraph(f"{nominal * bool(stated)}The actual type I error was not computed{which}. {_ASK}")
+    which = f" for {listed(others)}" if done else ""
+    yield Paragraph(f"{nominal if stated else ''}The actual type I error was not computed{which}. {_ASK}")

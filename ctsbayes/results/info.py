@@ -1,0 +1,73 @@
+"""What was run, in words and numbers: all that the report and `check` know of a study.
+
+These are stored in `results.nc`. Give a new field a default, which is what an earlier file then opens with.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ctsbayes.priors.base import PriorSource
+from ctsbayes.study.grid import Label
+
+
+@dataclass(frozen=True)
+class AxisInfo:
+    names: tuple[str, ...]
+    size: int
+    swept: bool
+
+
+@dataclass(frozen=True)
+class ArmInfo:
+    name: str
+    label: str
+    n: str
+    inputs: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class ScenarioInfo:
+    label: str
+    settings: tuple[tuple[str, str, float], ...]  # Each one's name, text and value.
+    parameters: tuple[tuple[str, str], ...]  # Each line's names and text.
+    sources: tuple[PriorSource, ...]
+    model: str
+    arms: tuple[ArmInfo, ...]
+
+
+@dataclass(frozen=True)
+class PointInfo:
+    number: int  # Its row-major place in the grid of the axes, and the key of its rows in every table.
+    label: str
+    labels: Mapping[str, Label]
+    subjects: int
+    draws: int
+    replicates: int
+    uncertain: tuple[str, ...]
+    target_power: float
+    claims: Mapping[str, str]  # For each analysis, what its success means.
+    parts: tuple[str, ...] = ()  # The analyses that others are built from.
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    title: str
+    name: str
+    context: Mapping[str, tuple[str, ...]]
+    study: str
+    overrides: Mapping[str, str]
+    seed: int
+    versions: Mapping[str, str]
+    axes: tuple[AxisInfo, ...]
+    scenarios: tuple[ScenarioInfo, ...]
+    points: tuple[PointInfo, ...]
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class CheckInfo:
+    """A run that has not been made, and its predicted cost."""
+
+    run: RunInfo
+    seconds: float
+    bytes: float
