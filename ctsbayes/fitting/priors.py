@@ -26,14 +26,14 @@ from ctsbayes.priors.from_file import FromFile
 _VAGUE = 5.0  # A prior with a wider spread than this, on a log or logit scale, is no guide to where to start.
 
 
-def _on_line(law: DistributionSpec, guesses: Values, prior: Prior) -> tuple[float, float]:
+def _on_line(spec: DistributionSpec, guesses: Values, prior: Prior) -> tuple[float, float]:
     """Where the sampler starts, and how far starts scatter: near the median, even if the prior is vague."""
-    density = Density.of(law, guesses)
-    if law.family in (*GAUSSIAN, "student_t"):
+    density = Density.of(spec, guesses)
+    if spec.family in (*GAUSSIAN, "student_t"):
         return 0.0, 1 / max(float(density.args[-1]), 1.0)
     lower, upper = density.support()
     with np.errstate(all="ignore"):
-        x = bind(law, guesses, prior.names[0], prior.at).quantile(np.array([0.16, 0.5, 0.84]))
+        x = bind(spec, guesses, prior.names[0], prior.at).quantile(np.array([0.16, 0.5, 0.84]))
         if np.isfinite(lower) and np.isfinite(upper):
             u = special.logit((x - lower) / (upper - lower))
         elif np.isfinite(lower) or np.isfinite(upper):
@@ -72,10 +72,8 @@ class Parameters:
         if isinstance(prior, hyperpriors.NormalInverseGamma):
             sigma, size = self._sigma(prior), tensor(express(prior.args["n_mean"], self.values))
             guess = express(prior.args["sd"], self.guesses) / np.sqrt(express(prior.args["n_mean"], self.guesses))
-            return [
-                tensor(express(prior.args["mean"], self.values)) + sigma / pt.sqrt(size) * self._score(guess),
-                sigma,
-            ]
+            mean = tensor(express(prior.args["mean"], self.values))
+            return [mean + sigma / pt.sqrt(size) * self._score(guess), sigma]
         if isinstance(prior, hyperpriors.MultivariateNormal):
             return self._multivariate(prior)
         if isinstance(prior, FromFile):
@@ -84,13 +82,13 @@ class Parameters:
         raise StudyError(f"{problem} Use a distribution that a study file can state, or a table of draws.", prior.at)
 
     def _univariate(self, prior: hyperpriors.Univariate) -> Value:
-        law, name = prior.law_at(self.guesses), prior.names[0]
-        density = Density.of(law, self.values)
+        spec, name = prior.distribution_at(self.guesses), prior.names[0]
+        density = Density.of(spec, self.values)
         if not density.continuous:
             raise not_continuous(name, prior.at, "Use a continuous prior, with a narrow normal for a point mass.")
-        centre, spread = _on_line(law, self.guesses, prior)
+        centre, spread = _on_line(spec, self.guesses, prior)
         value, term = density.from_line(centre + spread * self._free())
-        self.terms += [term, *conditions(law, self.values, name, prior.at)]
+        self.terms += [term, *conditions(spec, self.values, name, prior.at)]
         return value
 
     def _sigma(self, prior: hyperpriors.EstimatedSd | hyperpriors.NormalInverseGamma) -> Value:
@@ -108,16 +106,16 @@ class Parameters:
 
     def _multivariate(self, prior: hyperpriors.MultivariateNormal) -> list[Value]:
         trees = {frozenset((pair.first, pair.second)): pair.tree for pair in prior.correlations}
-        widest = max(express(law.args[1], self.guesses) for law in prior.laws)
+        widest = max(express(spec.args[1], self.guesses) for spec in prior.margins)
         rows: list[list[Value]] = []
         scores, found = [], []
-        for index, (name, law) in enumerate(zip(prior.names, prior.laws, strict=True)):
+        for index, (name, spec) in enumerate(zip(prior.names, prior.margins, strict=True)):
             rho = [express(trees[frozenset((name, other))], self.values) for other in prior.names[:index]]
             rows.append(cholesky_row(rho, rows))
             scores.append(self._score(widest))
             score = sum(weight * z for weight, z in zip(rows[-1], scores, strict=True))
-            found.append(Density.of(law, self.values).from_score(score))
-            self.terms += conditions(law, self.values, name, prior.at)
+            found.append(Density.of(spec, self.values).from_score(score))
+            self.terms += conditions(spec, self.values, name, prior.at)
         return found
 
     def _approximated(self, prior: FromFile) -> list[Value]:

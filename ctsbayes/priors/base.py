@@ -56,9 +56,9 @@ class Prior(ABC):
     def draw(self, uniforms: Sequence[Value], values: Values) -> Sequence[Value]:
         """A value for each name, given the settings and earlier parameters in `values`."""
 
-    @abstractmethod
     def estimate(self, values: Values) -> Sequence[Value]:
-        """The single best guess at each name."""
+        """The single best guess at each name: its median, unless the prior knows better."""
+        return self.draw([0.5] * len(self.names), values)
 
     def warnings(self, settings: Values) -> list[str]:
         """Warnings about this prior."""

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from ctsbayes.errors import StudyError, quoted, suggestion
-from ctsbayes.language.distributions.families import FAMILIES, REAL, Distribution
+from ctsbayes.language.distributions.base import REAL, Distribution
+from ctsbayes.language.distributions.families import FAMILIES
 from ctsbayes.language.distributions.spec import DistributionSpec, match_arguments
 from ctsbayes.language.expressions.functions import check_calls, evaluate
 from ctsbayes.language.expressions.tree import Formula, Name, Number, Text, Vector, names_in
@@ -14,28 +15,29 @@ from ctsbayes.numerics.arrays import Floats, Value, Values
 from ctsbayes.priors.base import Prior, PriorSource
 from ctsbayes.priors.hyperpriors import Univariate
 
-_SUPPORT = {
-    **dict.fromkeys(("normal", "student_t", "uniform"), (-np.inf, np.inf)),
-    **dict.fromkeys(("lognormal", "gamma", "inverse_gamma", "weibull", "exponential"), (0.0, np.inf)),
-    "beta": (0.0, 1.0),
-}
 _T_DF = 3.0  # Three quantiles cannot also fix the degrees of freedom.
 _POOR_FIT = 0.03  # In probability.
+
+
+def _continuous_families() -> list[str]:
+    """From the widest support to the narrowest."""
+    supports = {name: family.support for name, family in FAMILIES.items() if not family.discrete}
+    return sorted(supports, key=lambda n: (supports[n].lower, -supports[n].upper, not supports[n].open_below))
 
 
 def _start(family: str, levels: Floats, values: Floats) -> list[float]:
     """Rough arguments, from a line through the quantiles against their normal scores."""
     sd, mean = np.polyfit(special.ndtri(levels), values, 1)
-    if _SUPPORT[family][0] < 0:
-        return {"normal": [mean, sd], "student_t": [mean, sd], "uniform": [mean - 2 * sd, mean + 2 * sd]}[family]
+    is_location = [domain is REAL for domain in FAMILIES[family].domains.values()]
+    if FAMILIES[family].support.lower < 0:
+        known = {"student_t": [mean, sd], "uniform": [mean - 2 * sd, mean + 2 * sd]}
+        return known.get(family, [mean if location else sd for location in is_location])
     sdlog, meanlog = np.polyfit(special.ndtri(levels), np.log(values), 1)
-    median, shape = np.exp(meanlog), 1 / sdlog**2 + 0.3
-    if family == "beta":
-        centre = np.clip(mean, values[0], values[-1])
-        size = max(centre * (1 - centre) / sd**2, 1.0)
-        return [centre * size, (1 - centre) * size]
-    others = {"gamma": [shape, shape / median], "inverse_gamma": [shape, shape * median], "exponential": [0.7 / median]}
-    return (others | {"lognormal": [meanlog, sdlog], "weibull": [1.2 / sdlog, median]})[family]
+    median, shape, centre = np.exp(meanlog), 1 / sdlog**2 + 0.3, np.clip(mean, values[0], values[-1])
+    size = max(centre * (1 - centre) / sd**2, 1.0)
+    known = {"gamma": [shape, shape / median], "inverse_gamma": [shape, shape * median], "exponential": [0.7 / median]}
+    known |= {"beta": [centre * size, (1 - centre) * size], "weibull": [1.2 / sdlog, median]}
+    return known.get(family, [meanlog if location else sdlog for location in is_location])
 
 
 @lru_cache(maxsize=256)
@@ -43,9 +45,10 @@ def fit_quantiles(family: str, levels: tuple[float, ...], values: tuple[float, .
     """The family's arguments, by least squares on the probabilities."""
     from scipy.optimize import least_squares
 
-    start, fixed = np.array(_start(family, np.array(levels), np.array(values))), [_T_DF] * (family == "student_t")
+    start = np.array(_start(family, np.array(levels), np.array(values)))
+    fixed = [_T_DF] if family == "student_t" else []
     free = np.array([domain is REAL for domain in FAMILIES[family].domains.values()][len(fixed) :])
-    unit = start[1] - (start[0] if family == "uniform" else 0) if free.any() else 1.0
+    unit = start[-1] - (start[0] if family == "uniform" else 0) if free.any() else 1.0
 
     def arguments(steps: Floats) -> list[float]:
         return [*fixed, *np.where(free, start + unit * steps, start * np.exp(np.clip(steps, -40, 40)))]
@@ -65,10 +68,9 @@ class Elicited(Univariate):
         given = match_arguments(self.call, self.at, ["family", "quantiles", "values"])
         family = given.pop("family")
         self.family = family.name if isinstance(family, Name) else family.value if isinstance(family, Text) else ""
-        if self.family not in _SUPPORT:
-            raise StudyError(
-                f"elicited(...) needs a family first. {suggestion(self.family, _SUPPORT, 'families')}", self.at
-            )
+        if self.family not in (families := _continuous_families()):
+            hint = suggestion(self.family, families, "families")
+            raise StudyError(f"elicited(...) needs a family first. {hint}", self.at)
         self.lists = [node.items if isinstance(node, Vector) else () for node in (given["quantiles"], given["values"])]
         if len(self.lists[0]) != len(self.lists[1]) or len(self.lists[0]) < 2:
             raise StudyError(
@@ -90,13 +92,13 @@ class Elicited(Univariate):
             raise StudyError("quantiles lie strictly between 0 and 1. For 25%, write 0.25.", self.at)
         if not (np.all(np.diff(levels) > 0) and np.all(np.diff(values) > 0)):
             raise StudyError("each higher quantile needs a higher value. Check the order of the two lists.", self.at)
-        low, high = _SUPPORT[self.family]
+        low, high = FAMILIES[self.family].support.lower, FAMILIES[self.family].support.upper
         if not (values[0] > max(low, -1e100) and values[-1] < min(high, 1e100)):
             problem = f"a {self.family} lies between {low:g} and {high:g}, and some of these values do not."
             raise StudyError(f"{problem} Correct them, or choose another family.", self.at)
         return tuple(levels.tolist()), tuple(values.tolist())
 
-    def law_at(self, values: Values) -> DistributionSpec:
+    def distribution_at(self, values: Values) -> DistributionSpec:
         return DistributionSpec(self.family, tuple(map(Number, fit_quantiles(self.family, *self._stated(values)))))
 
     def _fitted(self, settings: Values) -> Distribution:

@@ -81,10 +81,8 @@ def constrain(
     best = (np.inf, np.inf, made)
     for _ in range(_TUNING_ROUNDS):
         drawn = np.array(made.natural(list(scores)))
-        gap, ratio = (
-            (mean - drawn.mean(axis=1)) / unit,
-            np.where(sd > 0, sd / np.maximum(drawn.std(axis=1), 1e-300), 1.0),
-        )
+        gap = (mean - drawn.mean(axis=1)) / unit
+        ratio = np.where(sd > 0, sd / np.maximum(drawn.std(axis=1), 1e-300), 1.0)
         standard = (drawn - drawn.mean(axis=1, keepdims=True)) * (ratio * (sd > 0) / unit)[:, None]
         off = (wanted - standard @ standard.T / _TUNING_DRAWS) * (1 - np.eye(mean.size))
         miss = float(np.max(np.maximum(np.abs(gap), np.abs(1 / ratio - 1)) * (tied & (sd > 0))))
@@ -93,7 +91,6 @@ def constrain(
         root /= np.linalg.norm(root, axis=1, keepdims=True)
         latent, slope = root @ root.T, reach * np.maximum(1 - np.tanh(made.centre) ** 2, 0.1)
         centre = made.centre + tied * np.clip(0.8 * gap * unit / slope, -0.5, 0.5)
-        made = replace(
-            made, centre=centre, spread=made.spread * np.where(tied, np.clip(ratio, 0.6, 1.5), 1.0), mixing=root
-        )
+        spread = made.spread * np.where(tied, np.clip(ratio, 0.6, 1.5), 1.0)
+        made = replace(made, centre=centre, spread=spread, mixing=root)
     return best[2], best[1]

@@ -126,10 +126,8 @@ class FromFile(Prior):
             raise StudyError(f"{problem} Use a bootstrap or SIR instead.", self.at)
         if fixed := [name for name, spread in zip(wanted, sd, strict=True) if spread == 0]:
             self._warnings.append(f"In {self.source}, {', '.join(fixed)} was fixed, so it is taken as known exactly.")
-        links, variables = (
-            {},
-            sorted({v for pair in (*evidence.covariances.values(), *evidence.correlations.values()) for v in pair}),
-        )
+        variables = sorted(set().union(*evidence.covariances.values(), *evidence.correlations.values()))
+        links = {}
         for index, name in enumerate(wanted):
             pair = evidence.covariances.get(name) or evidence.correlations.get(name)
             if pair and sd[index] > 0 and (name in evidence.correlations or set(pair) <= set(wanted)):

@@ -153,8 +153,6 @@ def read_scipy(given: Value, at: Location) -> str | ScipyDistribution:
 
 
 class FromScipy(Prior):
-    """Its estimate is its median."""
-
     def __init__(self, names: tuple[str, ...], distribution: ScipyDistribution, at: Location) -> None:
         super().__init__(names, Formula(Number(0.0), f"SciPy's {distribution.text}", at))
         self.distribution = distribution
@@ -163,9 +161,6 @@ class FromScipy(Prior):
 
     def draw(self, uniforms: Sequence[Value], values: Values) -> Sequence[Value]:
         return [self.distribution.quantile(uniforms[0])]
-
-    def estimate(self, values: Values) -> Sequence[Value]:
-        return self.draw([0.5], values)
 
     def provenance(self, settings: Values) -> PriorSource:
         return PriorSource("evidence", self.names, self.formula.text, notes=("It is drawn through its quantiles.",))

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from ctsbayes.errors import StudyError
+from ctsbayes.language.distributions.base import NOT_NEGATIVE, POSITIVE, Domain
 from ctsbayes.language.distributions.correlation import combine, loadings, read_multivariate
-from ctsbayes.language.distributions.families import NOT_NEGATIVE, POSITIVE, Domain
 from ctsbayes.language.distributions.spec import (
     DISTRIBUTIONS,
     DistributionSpec,
@@ -18,7 +18,7 @@ from ctsbayes.language.distributions.spec import (
     require,
 )
 from ctsbayes.language.expressions.functions import check_calls, evaluate
-from ctsbayes.language.expressions.tree import Formula, Node, names_in
+from ctsbayes.language.expressions.tree import Formula, names_in
 from ctsbayes.numerics.arrays import Value, Values
 from ctsbayes.priors.base import Prior
 
@@ -49,36 +49,29 @@ class Computed(Prior):
         self.expect_names(1, "name: expression")
 
     def draw(self, uniforms: Sequence[Value], values: Values) -> Sequence[Value]:
-        return self.estimate(values)
-
-    def estimate(self, values: Values) -> Sequence[Value]:
         return [evaluate(self.formula.tree, values)]
 
 
 class Univariate(Prior):
-    """Any distribution of the language. Its estimate is its median."""
+    """Any distribution of the language."""
 
     def __init__(self, names: tuple[str, ...], formula: Formula) -> None:
         super().__init__(names, formula)
         self.distribution = read_distribution(formula.tree, formula.at)
         self.expect_names(1, f"name: {self.distribution.family}(...)")
 
-    def law_at(self, values: Values) -> DistributionSpec:
+    def distribution_at(self, values: Values) -> DistributionSpec:
         return self.distribution
 
     def draw(self, uniforms: Sequence[Value], values: Values) -> Sequence[Value]:
-        return [bind(self.law_at(values), values, self.names[0], self.at).quantile(uniforms[0])]
-
-    def estimate(self, values: Values) -> Sequence[Value]:
-        return self.draw([0.5], values)
+        return [bind(self.distribution_at(values), values, self.names[0], self.at).quantile(uniforms[0])]
 
 
 class _FromSample(Prior):
     """What a normal sample says of its SD: sigma^2 = df * sd^2 / chi2(df), with df = n - 1 unless it is given."""
 
-    args: dict[str, Node]
-
-    def read(self, required: Sequence[str], size: str) -> None:
+    def __init__(self, names: tuple[str, ...], formula: Formula, required: Sequence[str], size: str) -> None:
+        super().__init__(names, formula)
         self.size = size
         self.args = match_arguments(self.call, self.at, required, [size, "df"])
         if (size in self.args) == ("df" in self.args):
@@ -105,8 +98,7 @@ class _FromSample(Prior):
 
 class EstimatedSd(_FromSample):
     def __init__(self, names: tuple[str, ...], formula: Formula) -> None:
-        super().__init__(names, formula)
-        self.read(["sd"], "n")
+        super().__init__(names, formula, ["sd"], "n")
         self.expect_names(1, "s: estimated_sd(sd, n)")
 
     def draw(self, uniforms: Sequence[Value], values: Values) -> Sequence[Value]:
@@ -120,8 +112,7 @@ class NormalInverseGamma(_FromSample):
     """The SD as in `estimated_sd`, then the mean from N(mean, sigma^2 / n_mean)."""
 
     def __init__(self, names: tuple[str, ...], formula: Formula) -> None:
-        super().__init__(names, formula)
-        self.read(["mean", "sd", "n_mean"], "n_sd")
+        super().__init__(names, formula, ["mean", "sd", "n_mean"], "n_sd")
         self.expect_names(2, "mu, s: normal_inverse_gamma(mean, sd, n_mean, n_sd)")
 
     def draw(self, uniforms: Sequence[Value], values: Values) -> Sequence[Value]:
@@ -136,13 +127,10 @@ class NormalInverseGamma(_FromSample):
 class MultivariateNormal(Prior):
     def __init__(self, names: tuple[str, ...], formula: Formula) -> None:
         super().__init__(names, formula)
-        self.laws, self.correlations = read_multivariate(names, self.call, self.at)
+        self.margins, self.correlations = read_multivariate(names, self.call, self.at)
 
     def draw(self, uniforms: Sequence[Value], values: Values) -> Sequence[Value]:
-        margins = [bind(law, values, name, self.at) for name, law in zip(self.names, self.laws, strict=True)]
+        margins = [bind(spec, values, name, self.at) for name, spec in zip(self.names, self.margins, strict=True)]
         scores = {name: special.ndtri(uniform) for name, uniform in zip(self.names, uniforms, strict=True)}
         factor = loadings(self.names, self.correlations, values)
         return [m.from_score(combine(factor[name], scores)) for name, m in zip(self.names, margins, strict=True)]
-
-    def estimate(self, values: Values) -> Sequence[Value]:
-        return self.draw([0.5] * len(self.names), values)

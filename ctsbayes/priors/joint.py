@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ctsbayes.errors import StudyError, quoted
+from ctsbayes.language.distributions.correlation import linked_groups
 from ctsbayes.language.distributions.spec import DISTRIBUTIONS
 from ctsbayes.language.expressions.functions import ALL, check_names, has_nan
 from ctsbayes.language.expressions.hints import call_hint
@@ -44,11 +45,8 @@ class Priors:
     @property
     def blocks(self) -> list[tuple[str, ...]]:
         """Independent groups of random parameters. A line is grouped with any random line that its prior uses."""
-        groups: list[set[str]] = []
-        for prior in self.lines:
-            if prior.random:
-                linked = {n for line in needed_for(prior.names, self.lines) if line.random for n in line.names}
-                groups = [g for g in groups if not g & linked] + [linked.union(*(g for g in groups if g & linked))]
+        needs = (needed_for(prior.names, self.lines) for prior in self.lines if prior.random)
+        groups = linked_groups({name for line in lines if line.random for name in line.names} for lines in needs)
         blocks = [tuple(name for name in self.names if name in group) for group in groups]
         return sorted(blocks, key=lambda block: self.names.index(block[0]))
 

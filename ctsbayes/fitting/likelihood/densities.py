@@ -5,16 +5,18 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.fitting.likelihood.tensors import apply, express, is_unknown, take, tensor
+from ctsbayes.language.distributions.base import Distribution
+from ctsbayes.language.distributions.compound import PointMass
 from ctsbayes.language.distributions.families import FAMILIES
 from ctsbayes.language.distributions.spec import DistributionSpec, require
 from ctsbayes.numerics.arrays import Value, Values
 
 GAUSSIAN = ("normal", "lognormal")
-POSITIVE = ("lognormal", "gamma", "inverse_gamma", "weibull", "beta")  # Their density at 0 is 0 or infinite.
 IMPOSSIBLE = -1e30  # Stands for log(0), whose slope would be NaN inside a sum of alternatives.
 
 
@@ -36,11 +38,6 @@ def standard_normal(z: Value) -> Value:
     return -0.5 * z**2 - 0.5 * np.log(2 * np.pi)
 
 
-def _student(x: Value, df: Value, mean: Value, scale: Value) -> Value:
-    constant = pt.gammaln((df + 1) / 2) - pt.gammaln(df / 2) - pt.log(df * np.pi) / 2 - pt.log(scale)
-    return constant - (df + 1) / 2 * pt.log1p(((x - mean) / scale) ** 2 / df)
-
-
 def _negative_binomial(x: Value, mean: Value, dispersion: Value) -> Value:
     size = 1 / pt.maximum(dispersion, 1e-8)
     ways = pt.gammaln(x + size) - pt.gammaln(size) - pt.gammaln(x + 1)
@@ -53,37 +50,25 @@ def _student_above(x: Value, df: Value, mean: Value, scale: Value) -> Value:
     return pt.switch(t > 0, far, 1 - far)
 
 
+# In place of PyMC's `logp`, which is slower for the first two, and for the rest is wrong at a limit or in its slope.
 _LOG_DENSITY: dict[str, Callable[..., Value]] = {
     "normal": lambda x, mean, sd: standard_normal((x - mean) / sd) - pt.log(sd),
     "lognormal": lambda x, mean, sd: standard_normal((pt.log(x) - mean) / sd) - pt.log(sd) - pt.log(x),
-    "student_t": _student,
-    "uniform": lambda x, lower, upper: pt.zeros_like(x) - pt.log(upper - lower),
     "beta": lambda x, a, b: (
         (a - 1) * pt.log(x) + (b - 1) * pt.log1p(-x) + pt.gammaln(a + b) - pt.gammaln(a) - pt.gammaln(b)
     ),
-    "gamma": lambda x, shape, rate: shape * pt.log(rate * x) - rate * x - pt.log(x) - pt.gammaln(shape),
-    "inverse_gamma": lambda x, shape, scale: shape * pt.log(scale / x) - scale / x - pt.log(x) - pt.gammaln(shape),
     "exponential": lambda x, rate: pt.log(rate) - rate * x,
-    "weibull": lambda x, shape, scale: pt.log(shape / x) + shape * pt.log(x / scale) - (x / scale) ** shape,
     "bernoulli": lambda x, p: log_weight(pt.switch(pt.eq(x, 1), p, 1 - p)),
     "poisson": lambda x, rate: _xlog(x, rate) - rate - pt.gammaln(x + 1),
     "negative_binomial": _negative_binomial,
     "point": lambda x, value: pt.zeros_like(x),
 }
-_SUPPORTS = {
-    **dict.fromkeys(("normal", "student_t"), (-np.inf, np.inf)),
-    **dict.fromkeys(("beta", "bernoulli"), (0.0, 1.0)),
-    **dict.fromkeys(
-        ("lognormal", "gamma", "inverse_gamma", "exponential", "weibull", "poisson", "negative_binomial"), (0.0, np.inf)
-    ),
-}
 
-# P(X > x), for x within the support.
+# P(X > x) within the support, in place of PyMC's `logcdf`, which loses the upper tail or has no slope at a limit.
 _ABOVE: dict[str, Callable[..., Value]] = {
     "normal": lambda x, mean, sd: pt.erfc((x - mean) / sd / np.sqrt(2)) / 2,
     "lognormal": lambda x, mean, sd: pt.erfc((pt.log(x) - mean) / sd / np.sqrt(2)) / 2,
     "student_t": _student_above,
-    "uniform": lambda x, lower, upper: (upper - x) / (upper - lower),
     "beta": lambda x, a, b: pt.betainc(b, a, 1 - x),
     "gamma": lambda x, shape, rate: pt.gammaincc(shape, rate * x),
     "inverse_gamma": lambda x, shape, scale: pt.gammainc(shape, scale / x),
@@ -101,16 +86,16 @@ def _is_infinite(bound: Value) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """A law whose arguments are numbers, arrays or graphs."""
+    """A distribution whose arguments are numbers, arrays or graphs."""
 
     family: str
     args: tuple[Value, ...]
     parts: tuple["Density", ...] = ()
 
     @classmethod
-    def of(cls, law: DistributionSpec, values: Values) -> "Density":
-        parts = tuple(cls.of(part, values) for part in law.parts)
-        return cls(law.family, tuple(express(arg, values) for arg in law.args), parts)
+    def of(cls, spec: DistributionSpec, values: Values) -> "Density":
+        parts = tuple(cls.of(part, values) for part in spec.parts)
+        return cls(spec.family, tuple(express(arg, values) for arg in spec.args), parts)
 
     def take(self, index: Value) -> "Density":
         parts = tuple(part.take(index) for part in self.parts)
@@ -120,8 +105,17 @@ class Density:
         return [leaf for part in self.parts for leaf in part.leaves()] if self.parts else [self]
 
     @property
+    def _plain(self) -> Distribution:
+        """The family's own record, if this has no parts."""
+        return PointMass(*self.args) if self.family == "point" else FAMILIES[self.family](*self.args)
+
+    def _in_pymc(self) -> Value:
+        name, *keywords = self._plain.pymc
+        return getattr(pm, name).dist(**dict(zip(keywords, map(tensor, self.args), strict=True)))
+
+    @property
     def discrete(self) -> bool:
-        return all(leaf.family == "point" or FAMILIES[leaf.family].discrete for leaf in self.leaves())
+        return all(leaf._plain.discrete for leaf in self.leaves())
 
     @property
     def continuous(self) -> bool:
@@ -136,9 +130,7 @@ class Density:
             lowers, uppers = zip(*(part.support() for part in self.parts), strict=True)
             lower = -np.inf if any(map(_is_infinite, lowers)) else apply("min", *lowers, lowers[0])
             return lower, np.inf if any(map(_is_infinite, uppers)) else apply("max", *uppers, uppers[0])
-        if self.family in ("uniform", "point"):
-            return self.args[0], self.args[-1]
-        return _SUPPORTS[self.family]
+        return self._plain.bounds()
 
     def allows(self, x: Value) -> Value:
         """Where known values are possible, as far as can be told without the unknowns."""
@@ -148,14 +140,14 @@ class Density:
         inside = (x >= (-np.inf if is_unknown(lower) else lower)) & (x <= (np.inf if is_unknown(upper) else upper))
         if self.family == "truncated":
             return inside & self.parts[0].allows(x)
-        if self.family in POSITIVE:
+        if self._plain.support.open_below:
             return (x > lower) & (x < upper)
         return inside & (x == np.round(x)) if self.discrete and self.family != "point" else inside
 
     def _inside(self, x: Value) -> tuple[Value, Value]:
         """Where x is possible, and x with a harmless value elsewhere."""
         lower, upper = map(tensor, self.support())
-        inside = (x > lower) & (x < upper) if self.family in POSITIVE else (x >= lower) & (x <= upper)
+        inside = (x > lower) & (x < upper) if self._plain.support.open_below else (x >= lower) & (x <= upper)
         if self.discrete and self.family != "point":
             inside &= pt.eq(x, pt.floor(x))
         return inside, pt.switch(inside, x, 0.0 if self.discrete else 0.5)
@@ -171,8 +163,10 @@ class Density:
         inside = ((x >= lower) if self.discrete else (x > lower)) & (x < upper)
         if self.family == "truncated":
             value = (self.parts[0]._above(x) - self.parts[0]._above(self.args[1])) / self._mass()
-        else:
+        elif self.family in _ABOVE:
             value = _ABOVE[self.family](pt.switch(inside, x, 0.5), *map(tensor, self.args))
+        else:
+            value = -pt.expm1(pm.logcdf(self._in_pymc(), pt.switch(inside, x, 0.5)))
         return pt.switch(inside, value, pt.cast(x < upper, "float64"))
 
     def _mass(self) -> Value:
@@ -192,10 +186,14 @@ class Density:
             inside = (x >= tensor(self.args[0])) & (x <= tensor(self.args[1]))
             return pt.switch(inside, self.parts[0]._log_part(x, atoms) - pt.log(self._mass()), IMPOSSIBLE)
         known = isinstance(x, pt.TensorConstant) and not any(map(is_unknown, self.support()))
-        if self.family in ("normal", "student_t") or (known and np.all(self.allows(x.data))):
-            return _LOG_DENSITY[self.family](x, *map(tensor, self.args))
+        if (self.continuous and all(map(_is_infinite, self.support()))) or (known and np.all(self.allows(x.data))):
+            return self._log_inside(x)
         inside, safe = self._inside(x)
-        return pt.switch(inside, _LOG_DENSITY[self.family](safe, *map(tensor, self.args)), IMPOSSIBLE)
+        return pt.switch(inside, self._log_inside(safe), IMPOSSIBLE)
+
+    def _log_inside(self, x: Value) -> Value:
+        own = _LOG_DENSITY.get(self.family)
+        return own(x, *map(tensor, self.args)) if own else pm.logp(self._in_pymc(), x)
 
     def log(self, x: Value) -> Value:
         """Where a mixture has both an atom and a density, the atom counts."""
@@ -217,7 +215,7 @@ class Density:
             return self.from_score(u), standard_normal(u)
         if self.family == "student_t":
             df, mean, scale = map(tensor, self.args)
-            return mean + scale * u, _student(u, df, tensor(0), tensor(1))
+            return mean + scale * u, Density("student_t", (df, 0.0, 1.0)).log(u)
         lower, upper = self.support()
         if _is_infinite(lower) and _is_infinite(upper):
             return u, self.log(u)
@@ -233,15 +231,15 @@ def _tighter(function: str, own: Value, cut: Value) -> Value:
     return own if _is_infinite(cut) else cut if _is_infinite(own) else apply(function, own, cut)
 
 
-def conditions(law: DistributionSpec, values: Values, owner: str, at: Location) -> Iterator[Value]:
+def conditions(spec: DistributionSpec, values: Values, owner: str, at: Location) -> Iterator[Value]:
     """Terms that rule out impossible arguments. One that is impossible whatever the unknowns is refused."""
-    for need in law.requirements:
+    for need in spec.requirements:
         value, domain = express(need.tree, values), need.domain
         if is_unknown(value):
             yield pt.switch(pt.all((value >= domain.lower) & (value <= domain.upper)), 0.0, -np.inf)
         else:
             require(need.what, value, domain, owner, at)
-    for part in law.parts:
+    for part in spec.parts:
         yield from conditions(part, values, owner, at)
 
 

@@ -1,12 +1,12 @@
 """Correlated normal variables: reading `multivariate_normal`, and factorising a correlation matrix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ctsbayes.errors import Location, StudyError, listed, quoted
-from ctsbayes.language.distributions.families import NOT_NEGATIVE
+from ctsbayes.language.distributions.base import NOT_NEGATIVE
 from ctsbayes.language.distributions.spec import DistributionSpec, Requirement, match_arguments
 from ctsbayes.language.expressions.functions import check_calls, evaluate
 from ctsbayes.language.expressions.tree import Call, Node, Vector, call, names_in
@@ -65,9 +65,9 @@ def read_multivariate(
             return rows[i][j]
         return call("where", call("==", rows[i][j], 0), 0, call("/", rows[i][j], call("*", sds[i], sds[j])))
 
-    laws = [DistributionSpec("normal", (means[i], sds[i]), requirements=(needs[i],)) for i in range(size)]
+    margins = [DistributionSpec("normal", (means[i], sds[i]), requirements=(needs[i],)) for i in range(size)]
     pairs = [(i, j) for i in range(size) for j in range(i if key == "cor" else i + 1, size)]
-    return laws, [Correlation(names[i], names[j], entry(i, j), at, entry(j, i)) for i, j in pairs]
+    return margins, [Correlation(names[i], names[j], entry(i, j), at, entry(j, i)) for i, j in pairs]
 
 
 def _checked_value(pair: Correlation, values: Values) -> Value:
@@ -88,13 +88,17 @@ def _checked_value(pair: Correlation, values: Values) -> Value:
     return rho
 
 
+def linked_groups(links: Iterable[set[str]]) -> list[set[str]]:
+    """The sets, with those that share a name joined."""
+    groups: list[set[str]] = []
+    for linked in links:
+        groups = [g for g in groups if not g & linked] + [linked.union(*(g for g in groups if g & linked))]
+    return groups
+
+
 def correlated_groups(correlations: Sequence[Correlation]) -> list[tuple[str, ...]]:
     """The sets of names that correlations link, each sorted so that the order of lines does not matter."""
-    groups: list[set[str]] = []
-    for pair in correlations:
-        linked = {pair.first, pair.second}
-        groups = [g for g in groups if not g & linked] + [linked.union(*(g for g in groups if g & linked))]
-    return [tuple(sorted(group)) for group in groups]
+    return [tuple(sorted(group)) for group in linked_groups({pair.first, pair.second} for pair in correlations)]
 
 
 def loadings(names: Sequence[str], correlations: Sequence[Correlation], values: Values) -> dict[str, dict[str, Value]]:

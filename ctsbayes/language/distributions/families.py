@@ -1,99 +1,24 @@
-"""The families of distributions. Each is a frozen record of arguments, which may be arrays.
+"""The families of distributions, and their registry."""
 
-Probabilities come in either tail (`upper=True` for P(X > x)), so that far tails keep their precision.
-"""
-
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
+from ctsbayes.language.distributions.base import NOT_NEGATIVE, POSITIVE, PROBABILITY, REAL, Distribution, Domain, step
+from ctsbayes.language.distributions.compound import Mixture
 from ctsbayes.numerics.arrays import Value
+
+__all__ = ["NOT_NEGATIVE", "POSITIVE", "PROBABILITY", "REAL", "Distribution", "Domain", "Mixture"]
 
 # A lognormal value stays within exp(+-690), so that it is never 0 or inf however vague its prior.
 LARGEST_LOG = 690.0
 
 
-class Domain(NamedTuple):
-    """The values that an argument may take."""
-
-    words: str
-    lower: float = -np.inf
-    upper: float = np.inf
-    open_below: bool = False
-
-    def excludes(self, value: Value) -> Value:
-        """Where the value is out of bounds. NaN is not: it is traced to its source if it reaches a result."""
-        return ((value <= self.lower) if self.open_below else (value < self.lower)) | (value > self.upper)
-
-
-REAL = Domain("a number")
-NOT_NEGATIVE = Domain("zero or more", 0.0)
-POSITIVE = Domain("above zero", 0.0, open_below=True)
-PROBABILITY = Domain("between 0 and 1", 0.0, 1.0)
-
-
-def smallest_where(holds: Callable[[Value], Value], low: Value, high: Value) -> Value:
-    """The smallest double in [low, high] at which a rising condition holds, by bisection on bit patterns.
-
-    It lands exactly on a jump, which ordinary bisection only approaches.
-    """
-    sign = np.int64(np.iinfo(np.int64).max)
-
-    def flip(bits: Value) -> Value:
-        return bits ^ ((bits >> 63) & sign)
-
-    below, above = (flip(np.array(end, np.float64).view(np.int64)) for end in np.broadcast_arrays(low, high))
-    for _ in range(64):
-        middle = (below >> 1) + (above >> 1) + (below & above & 1)
-        met = holds(np.asarray(flip(middle)).view(np.float64))
-        below, above = np.where(met, below, np.minimum(middle + 1, above)), np.where(met, middle, above)
-    return np.where(np.isnan(low + 0 * np.sign(high)), np.nan, np.asarray(flip(above)).view(np.float64) + 0.0)
-
-
-class Distribution(ABC):
-    domains: ClassVar[dict[str, Domain]] = {}
-    discrete: ClassVar[bool] = False
-
-    @abstractmethod
-    def tail(self, x: Value, upper: bool = False) -> Value:
-        """P(X <= x), or P(X > x)."""
-
-    @abstractmethod
-    def quantile(self, p: Value, upper: bool = False) -> Value:
-        """The inverse of `tail`."""
-
-    def from_score(self, z: Value) -> Value:
-        """The value whose normal score is z."""
-        p = np.maximum(special.ndtr(-np.abs(z)), 1e-300)
-        return np.where(z > 0, self.quantile(p, upper=True), self.quantile(p))
-
-    def moments(self) -> tuple[Value, Value] | None:
-        """Mean and variance, where plain arithmetic on the arguments gives them."""
-        return None
-
-
 def _signed(x: Value, upper: bool) -> Value:
     return -x if upper else x
-
-
-def _step(x: Value, at: Value, upper: bool) -> Value:
-    return ((x < at) if upper else (x >= at)) * 1.0
-
-
-@dataclass(frozen=True)
-class PointMass(Distribution):
-    value: Value
-    discrete = True
-
-    def tail(self, x: Value, upper: bool = False) -> Value:
-        return _step(x, self.value, upper)
-
-    def quantile(self, p: Value, upper: bool = False) -> Value:
-        return self.value + np.zeros_like(p)
 
 
 @dataclass(frozen=True)
@@ -104,7 +29,7 @@ class Normal(Distribution):
 
     def tail(self, x: Value, upper: bool = False) -> Value:
         smooth = special.ndtr(_signed(np.divide(x - self.mean, self.sd), upper))
-        return np.where(self.sd == 0, _step(x, self.mean, upper), smooth)
+        return np.where(self.sd == 0, step(x, self.mean, upper), smooth)
 
     def quantile(self, p: Value, upper: bool = False) -> Value:
         return self.from_score(_signed(special.ndtri(p), upper))
@@ -121,10 +46,11 @@ class LogNormal(Distribution):
     meanlog: Value
     sdlog: Value
     domains: ClassVar = {"meanlog": REAL, "sdlog": NOT_NEGATIVE}
+    support = POSITIVE
 
     def tail(self, x: Value, upper: bool = False) -> Value:
         smooth = Normal(self.meanlog, self.sdlog).tail(np.log(np.maximum(x, 0.0)), upper)
-        return np.where(self.sdlog == 0, _step(x, self.from_score(0.0), upper), smooth)
+        return np.where(self.sdlog == 0, step(x, self.from_score(0.0), upper), smooth)
 
     def quantile(self, p: Value, upper: bool = False) -> Value:
         return self.from_score(_signed(special.ndtri(p), upper))
@@ -141,10 +67,11 @@ class StudentT(Distribution):
     mean: Value
     scale: Value
     domains: ClassVar = {"df": POSITIVE, "mean": REAL, "scale": NOT_NEGATIVE}
+    pymc = ("StudentT", "nu", "mu", "sigma")
 
     def tail(self, x: Value, upper: bool = False) -> Value:
         smooth = special.stdtr(self.df, _signed(np.divide(x - self.mean, self.scale), upper))
-        return np.where(self.scale == 0, _step(x, self.mean, upper), smooth)
+        return np.where(self.scale == 0, step(x, self.mean, upper), smooth)
 
     def quantile(self, p: Value, upper: bool = False) -> Value:
         return self.mean + self.scale * _signed(special.stdtrit(self.df, p), upper)
@@ -159,14 +86,18 @@ class Uniform(Distribution):
     lower: Value
     upper: Value
     domains: ClassVar = {"lower": REAL, "upper": REAL}
+    pymc = ("Uniform", "lower", "upper")
 
     def tail(self, x: Value, upper: bool = False) -> Value:
         share = np.clip(np.divide(self.upper - x if upper else x - self.lower, self.upper - self.lower), 0, 1)
-        return np.where(self.upper == self.lower, _step(x, self.lower, upper), share)
+        return np.where(self.upper == self.lower, step(x, self.lower, upper), share)
 
     def quantile(self, p: Value, upper: bool = False) -> Value:
         part = p * (self.upper - self.lower)
         return self.upper - part if upper else self.lower + part
+
+    def bounds(self) -> tuple[Value, Value]:
+        return self.lower, self.upper
 
     def moments(self) -> tuple[Value, Value]:
         return (self.lower + self.upper) / 2, (self.upper - self.lower) ** 2 / 12
@@ -177,6 +108,7 @@ class Beta(Distribution):
     a: Value
     b: Value
     domains: ClassVar = {"a": POSITIVE, "b": POSITIVE}
+    support = PROBABILITY._replace(open_below=True)
 
     def tail(self, x: Value, upper: bool = False) -> Value:
         return (special.betaincc if upper else special.betainc)(self.a, self.b, np.clip(x, 0, 1))
@@ -194,6 +126,8 @@ class Gamma(Distribution):
     shape: Value
     rate: Value
     domains: ClassVar = {"shape": POSITIVE, "rate": POSITIVE}
+    support = POSITIVE
+    pymc = ("Gamma", "alpha", "beta")
 
     def tail(self, x: Value, upper: bool = False) -> Value:
         return (special.gammaincc if upper else special.gammainc)(self.shape, self.rate * np.maximum(x, 0))
@@ -211,6 +145,8 @@ class InverseGamma(Distribution):
     shape: Value
     scale: Value
     domains: ClassVar = {"shape": POSITIVE, "scale": POSITIVE}
+    support = POSITIVE
+    pymc = ("InverseGamma", "alpha", "beta")
 
     def tail(self, x: Value, upper: bool = False) -> Value:
         return Gamma(self.shape, self.scale).tail(1 / np.maximum(x, 0.0), not upper)
@@ -231,6 +167,7 @@ def _hazard(p: Value, upper: bool) -> Value:
 class Exponential(Distribution):
     rate: Value
     domains: ClassVar = {"rate": NOT_NEGATIVE}
+    support = NOT_NEGATIVE
 
     def tail(self, x: Value, upper: bool = False) -> Value:
         return _survival(np.where(x == np.inf, np.inf, self.rate * np.maximum(x, 0)), upper)
@@ -247,6 +184,8 @@ class Weibull(Distribution):
     shape: Value
     scale: Value
     domains: ClassVar = {"shape": POSITIVE, "scale": POSITIVE}
+    support = POSITIVE
+    pymc = ("Weibull", "alpha", "beta")
 
     def tail(self, x: Value, upper: bool = False) -> Value:
         return _survival((np.maximum(x, 0) / self.scale) ** self.shape, upper)
@@ -259,6 +198,7 @@ class Weibull(Distribution):
 class Bernoulli(Distribution):
     p: Value
     domains: ClassVar = {"p": PROBABILITY}
+    support = PROBABILITY
     discrete = True
 
     def tail(self, x: Value, upper: bool = False) -> Value:
@@ -275,6 +215,7 @@ class Bernoulli(Distribution):
 class Count(Distribution):
     """A distribution on 0, 1, 2, ..."""
 
+    support = NOT_NEGATIVE
     discrete = True
 
     @abstractmethod
@@ -320,54 +261,6 @@ class NegativeBinomial(Count):
 
     def moments(self) -> tuple[Value, Value]:
         return self.mean, self.mean * (1 + self.dispersion * self.mean)
-
-
-@dataclass(frozen=True)
-class Mixture(Distribution):
-    weights: tuple[Value, ...]
-    parts: tuple[Distribution, ...]
-
-    def tail(self, x: Value, upper: bool = False) -> Value:
-        return sum(weight * part.tail(x, upper) for weight, part in zip(self.weights, self.parts, strict=True))
-
-    def quantile(self, p: Value, upper: bool = False) -> Value:
-        ends = np.broadcast_arrays(*(part.quantile(p, upper) for part in self.parts), *self.weights)[: len(self.parts)]
-        found = smallest_where(
-            lambda x: (self.tail(x, True) <= p) if upper else (self.tail(x) >= p), np.min(ends, 0), np.max(ends, 0)
-        )
-        return found + 0 * sum(self.weights)
-
-
-@dataclass(frozen=True)
-class Truncated(Distribution):
-    """A distribution given that lower <= X <= upper."""
-
-    inner: Distribution
-    lower: Value
-    upper: Value
-
-    def _outside(self, upper: bool) -> tuple[Value, Value]:
-        """The inner tail probability just below the range, and at its top."""
-        return self.inner.tail(np.nextafter(self.lower, -np.inf), upper), self.inner.tail(self.upper, upper)
-
-    def mass(self) -> Value:
-        (left, right), (far_left, far_right) = self._outside(False), self._outside(True)
-        return np.where(left > 0.5, far_left - far_right, right - left)
-
-    def tail(self, x: Value, upper: bool = False) -> Value:
-        x = np.clip(x, np.nextafter(self.lower, -np.inf), self.upper)
-        (left, right), (far_left, far_right) = self._outside(False), self._outside(True)
-        below, above = self.inner.tail(x), self.inner.tail(x, True)
-        if upper:
-            return np.where(right > 0.5, above - far_right, right - below) / self.mass()
-        return np.where(left > 0.5, far_left - above, below - left) / self.mass()
-
-    def quantile(self, p: Value, upper: bool = False) -> Value:
-        mass = self.mass()
-        below = self._outside(False)[0] + mass * (1 - p if upper else p)
-        above = self._outside(True)[1] + mass * (p if upper else 1 - p)
-        value = np.where(below > 0.5, self.inner.quantile(above, True), self.inner.quantile(below))
-        return np.clip(value, self.lower, self.upper)
 
 
 FAMILIES: dict[str, type[Distribution]] = {

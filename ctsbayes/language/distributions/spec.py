@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
-from ctsbayes.language.distributions import families
-from ctsbayes.language.distributions.families import FAMILIES, NOT_NEGATIVE, PROBABILITY, REAL, Distribution, Domain
+from ctsbayes.language.distributions.base import NOT_NEGATIVE, PROBABILITY, REAL, Distribution, Domain
+from ctsbayes.language.distributions.compound import Mixture, PointMass, Truncated
+from ctsbayes.language.distributions.families import FAMILIES
 from ctsbayes.language.expressions.functions import check_calls, evaluate
 from ctsbayes.language.expressions.hints import call_hint
 from ctsbayes.language.expressions.tree import Call, Node, Number, call, names_in
@@ -45,6 +46,12 @@ class DistributionSpec:
     def uses(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for tree in self.trees for name in names_in(tree)))
 
+    @property
+    def smooth(self) -> bool:
+        """Whether its quantiles change with no jumps."""
+        jumps = self.family == "mixture" or (self.family in FAMILIES and FAMILIES[self.family].discrete)
+        return not jumps and all(part.smooth for part in self.parts)
+
 
 def match_arguments(node: Call, at: Location, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Node]:
     """A call's arguments by name, whether they were given by position or by name."""
@@ -79,9 +86,10 @@ def _lognormal_by_cv(node: Call, at: Location) -> DistributionSpec:
     centre = "mean" if "mean" in keys else "median"
     spread = "sdlog" if centre == "median" and "sdlog" in keys else "cv"
     if node.args or keys != {centre, spread}:
+        unnamed = " and an unnamed value" if node.args else ""
         raise StudyError(
             "a lognormal is written lognormal(meanlog, sdlog), lognormal(median=, cv=) or lognormal(mean=, cv=). "
-            f"This one has {listed(quoted(key) for key in sorted(keys))}{' and an unnamed value' * bool(node.args)}.",
+            f"This one has {listed(quoted(key) for key in sorted(keys))}{unnamed}.",
             at,
         )
     given = dict(node.keywords)
@@ -127,9 +135,8 @@ def _truncated(node: Call, at: Location, depth: int) -> DistributionSpec:
     if not given:
         raise StudyError("truncated(...) needs lower=, upper= or both.", at)
     _plain(given, at)
-    return DistributionSpec(
-        "truncated", (given.get("lower", Number(-np.inf)), given.get("upper", Number(np.inf))), (inner,)
-    )
+    bounds = given.get("lower", Number(-np.inf)), given.get("upper", Number(np.inf))
+    return DistributionSpec("truncated", bounds, (inner,))
 
 
 def read_distribution(node: Node, at: Location, others: Collection[str] = (), depth: int = 0) -> DistributionSpec:
@@ -182,38 +189,38 @@ def require(what: str, value: Value, domain: Domain, owner: str, at: Location, u
     )
 
 
-def assemble(law: DistributionSpec, argument: Callable[[Node], Value]) -> Distribution:
+def assemble(spec: DistributionSpec, argument: Callable[[Node], Value]) -> Distribution:
     """The distribution, with each argument computed by `argument`, unchecked."""
-    args = [argument(arg) for arg in law.args]
-    parts = tuple(assemble(part, argument) for part in law.parts)
-    if law.family == "point":
-        return families.PointMass(*args)
-    if law.family == "mixture":
-        return families.Mixture(tuple(args), parts)
-    if law.family == "truncated":
-        return families.Truncated(parts[0], *args)
-    return FAMILIES[law.family](*args)
+    args = [argument(arg) for arg in spec.args]
+    parts = tuple(assemble(part, argument) for part in spec.parts)
+    if spec.family == "point":
+        return PointMass(*args)
+    if spec.family == "mixture":
+        return Mixture(tuple(args), parts)
+    if spec.family == "truncated":
+        return Truncated(parts[0], *args)
+    return FAMILIES[spec.family](*args)
 
 
-def value_at_score(law: DistributionSpec, trees: Sequence[Node], *args: Value) -> Value:
-    """`args` holds a value for each of the law's `trees`, and then a normal score."""
-    return assemble(law, dict(zip(trees, args, strict=False)).__getitem__).from_score(args[-1])
+def value_at_score(spec: DistributionSpec, trees: Sequence[Node], *args: Value) -> Value:
+    """`args` holds a value for each of the spec's `trees`, and then a normal score."""
+    return assemble(spec, dict(zip(trees, args, strict=False)).__getitem__).from_score(args[-1])
 
 
-def _check(law: DistributionSpec, argument: Callable[[Node], Value], owner: str, at: Location) -> None:
-    for need in law.requirements:
+def _check(spec: DistributionSpec, argument: Callable[[Node], Value], owner: str, at: Location) -> None:
+    for need in spec.requirements:
         require(need.what, argument(need.tree), need.domain, owner, at, names_in(need.tree))
-    for inner in law.parts:
+    for inner in spec.parts:
         _check(inner, argument, owner, at)
-    if law.family == "truncated":
-        cut = assemble(law, argument)
+    if spec.family == "truncated":
+        cut = assemble(spec, argument)
         with np.errstate(all="ignore"):
-            empty = isinstance(cut, families.Truncated) and np.any(cut.mass() <= 0)
+            empty = isinstance(cut, Truncated) and np.any(cut.mass() <= 0)
         if empty:
             raise StudyError(f"the truncation of {quoted(owner)} leaves no probability. Widen its bounds.", at)
 
 
-def bind(law: DistributionSpec, values: Values, owner: str, at: Location) -> Distribution:
+def bind(spec: DistributionSpec, values: Values, owner: str, at: Location) -> Distribution:
     """The distribution at these values, refusing an impossible argument."""
     known: dict[Node, Value] = {}
 
@@ -222,5 +229,5 @@ def bind(law: DistributionSpec, values: Values, owner: str, at: Location) -> Dis
             known[tree] = evaluate(tree, values)
         return known[tree]
 
-    _check(law, argument, owner, at)
-    return assemble(law, argument)
+    _check(spec, argument, owner, at)
+    return assemble(spec, argument)

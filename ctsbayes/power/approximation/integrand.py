@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctsbayes.language.distributions.families import LARGEST_LOG
-from ctsbayes.language.distributions.spec import DistributionSpec, value_at_score
+from ctsbayes.language.distributions.spec import value_at_score
 from ctsbayes.language.expressions.functions import ALL
 from ctsbayes.numerics.arrays import Floats, Ints, Value
 from ctsbayes.power.approximation.forms import Applied, Drawn, Exp, Form, Linear, Opaque, Score, is_exactly
@@ -17,12 +17,6 @@ from ctsbayes.power.approximation.forms import Applied, Drawn, Exp, Form, Linear
 
 def _bounded_exp(exponent: Value) -> Value:
     return np.exp(np.clip(exponent, -LARGEST_LOG, LARGEST_LOG))
-
-
-def _is_smooth(law: DistributionSpec) -> bool:
-    return law.family not in ("bernoulli", "poisson", "negative_binomial", "mixture") and all(
-        map(_is_smooth, law.parts)
-    )
 
 
 class Instruction(NamedTuple):
@@ -83,20 +77,16 @@ class Integrand:
             exponent = form.exponent
             reach = np.abs(exponent.offset) + 12 * sum(np.abs(weight) for weight in exponent.terms.values())
             lognormal = all(isinstance(term, Score) for term in exponent.terms) and np.all(np.isfinite(reach))
-            bounded = lognormal and np.any(reach > LARGEST_LOG)
-            return self._step(
-                "bounded exp" if bounded else "exp", _bounded_exp if bounded else np.exp, self._slot(exponent)
-            )
+            if lognormal and np.any(reach > LARGEST_LOG):
+                return self._step("bounded exp", _bounded_exp, self._slot(exponent))
+            return self._step("exp", np.exp, self._slot(exponent))
         if isinstance(form, Applied):
             self.smooth &= ALL[form.function].smooth
             return self._step(form.function, ALL[form.function].apply, *map(self._slot, form.args))
         if isinstance(form, Drawn):
-            self.smooth &= _is_smooth(form.distribution)
-            return self._step(
-                repr(form.distribution),
-                partial(value_at_score, form.distribution, list(form.args)),
-                *map(self._slot, form.parts),
-            )
+            self.smooth &= form.distribution.smooth
+            function = partial(value_at_score, form.distribution, list(form.args))
+            return self._step(repr(form.distribution), function, *map(self._slot, form.parts))
         if isinstance(form, Opaque):
             self.smooth &= form.smooth
             return self._step(form.label, form.function, *map(self._slot, form.args))

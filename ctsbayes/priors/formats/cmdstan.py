@@ -77,6 +77,7 @@ def _read(source: Source) -> Reading:
     warnings = divergences(np.sum(rows[:, [name == "divergent__" for name in header]] > 0).item(), len(rows))
     if method in _APPROXIMATIONS:
         warnings += (f"These draws are from the {method} approximation, which may understate the uncertainty.",)
+    kept = f"{len(draws)} draws were kept"
     left_out = "the approximation's mean" if method == "variational" else f"{skipped} of warm-up"
     evidence = Evidence(
         "CmdStan draws",
@@ -85,7 +86,7 @@ def _read(source: Source) -> Reading:
         draws,
         files=(source.path,),
         aliases={f"{match[1]}[{match[2].replace('.', ',')}]": match[0] for match in elements},
-        notes=(f"{len(draws)} draws were kept{f', and {left_out} left out' * bool(skipped)}.",),
+        notes=(f"{kept}, and {left_out} left out." if skipped else f"{kept}.",),
         warnings=warnings,
     )
     return Reading(evidence, [draws], fit=f"{settings.get('model')} {method}")

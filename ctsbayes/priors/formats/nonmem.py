@@ -148,7 +148,8 @@ def _estimates(ext: Source, step: _Step, steps: list[_Step], final: Floats) -> E
     keep = [index for index, name in enumerate(step.names) if name not in copies]
     fixed = [step.names[index] for index in keep if spread[index] == 0 and final[index] != 0]
     notes = [f"{np.sum(spread > 0)} parameters were estimated."]
-    notes += [f"Fixed, and so without uncertainty: {listed(fixed)}."] * bool(fixed)
+    if fixed:
+        notes.append(f"Fixed, and so without uncertainty: {listed(fixed)}.")
     notes += [f"{copy} repeats {own}, as in a SAME block, and is read as that." for copy, own in copies.items()]
     codes, warnings = step.special(_TERMINATION), []
     if codes is not None and codes[0] != 0 and re.search("First Order|Laplac", step.method):
@@ -194,7 +195,8 @@ def _read(source: Source) -> Reading:
         )
     bayesian = re.search("Bayes|NUTS", step.method, re.IGNORECASE)
     evidence = _chain(ext, step, final) if bayesian else _estimates(ext, step, steps, final)
-    note = f"Table {step.number} was read{f', of {len(steps)}' * (len(steps) > 1)}: {step.method or 'untitled'}."
+    among = f", of {len(steps)}" if len(steps) > 1 else ""
+    note = f"Table {step.number} was read{among}: {step.method or 'untitled'}."
     chains = [] if evidence.draws is None else [evidence.draws]
     return Reading(replace(evidence, notes=(note, *evidence.notes)), chains, own_estimates=True)
 
