@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Literal
 
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.expressions.tree import Call, Formula, names_in
@@ -71,6 +71,3 @@ class Prior(ABC):
     def fingerprint(self) -> bytes:
         """What the prior depends on that its text does not say."""
         return b""
-
-    def account(self, settings: Values) -> dict[str, Any]:
-        return asdict(source) if (source := self.provenance(settings)) else {}

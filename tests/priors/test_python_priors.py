@@ -28,7 +28,7 @@ ASSURANCE = stats.norm.cdf((0.4 - Z * SE) / np.sqrt(SE**2 + COVARIANCE.sum()))
 
 
 def with_priors(given, study=STUDY):
-    return study.replace(parameters=parameter_lines(given, ["a", "b", "s"]))
+    return study.replace(parameters=given)
 
 
 def assurance(study, **options):
@@ -238,6 +238,7 @@ def held(given):
     ],
 )
 def test_what_a_study_holds_is_a_value(make, other):
+    assert with_priors(make()) == with_priors(make()) != with_priors(other())
     first = held(make())
     assert len({first, held(make()), pickle.loads(pickle.dumps(first))}) == 1
     assert first != held(other())
@@ -260,6 +261,6 @@ def test_the_text_of_a_study_with_objects_never_runs_as_another(given, tmp_path)
 
 @pytest.mark.slow
 def test_a_fit_refuses_a_prior_that_it_cannot_state():
-    study = Study(parameters=parameter_lines({"a": stats.gumbel_r()}, None), model="y ~ normal(a, 1)")
+    study = Study(parameters={"a": stats.gumbel_r()}, model="y ~ normal(a, 1)")
     with pytest.raises(StudyError, match="the prior of 'a', SciPy's gumbel_r"):
         study.fit(pd.DataFrame({"y": [0.1, 0.5, 0.9]}))
