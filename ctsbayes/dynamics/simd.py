@@ -1,28 +1,15 @@
-"""The solver's fast path: Dormand-Prince steps for many subjects abreast, so that the arithmetic is vectorised.
+"""The solver's fast path: Dormand-Prince steps for many subjects at once, so that the arithmetic is vectorised.
 
 Each lane has its own time, step size and doses, so a subject's result does not depend on its neighbours. A subject
 whose equations prove stiff or troublesome is handed back, for `solver` to take alone.
 """
 
-from typing import Any
-
 import numpy as np
 
-from ctsbayes.dynamics.constants import AT, AUC, LANES, NEGLIGIBLE, STATES
-from ctsbayes.numerics.jit import call_model, fast_exp, fast_log, inlined, kernel
+from ctsbayes.dynamics.constants import AT, AUC, LANES, NEGLIGIBLE, NODES, STATES, TABLEAU
+from ctsbayes.numerics.arrays import Flags, Floats
+from ctsbayes.numerics.jit import Addresses, call_model, fast_exp, fast_log, inlined, kernel
 
-_TABLEAU = np.array(
-    [
-        [1 / 5, 0, 0, 0, 0, 0, 0],
-        [3 / 40, 9 / 40, 0, 0, 0, 0, 0],
-        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0, 0],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0, 0],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0, 0],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0],
-        [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40],  # The error estimate.
-    ]
-)
-_NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0])
 _MOST_STEPS_BETWEEN_EVENTS = 1500
 
 # Rows of the work array, after the seven stages.
@@ -33,7 +20,7 @@ _ROW, _EVENT, _ASKED = range(3)
 
 
 @inlined
-def _rates(where: Any, w: Any, c: Any, m: int, source: int, target: int) -> None:
+def _rates(where: Addresses, w: Floats, c: Floats, m: int, source: int, target: int) -> None:
     address, times, parameters, work, stride = where
     call_model(address, times, work + source * stride, parameters, work + target * stride)
     if m == w.shape[1]:  # An area grows only inside its interval.
@@ -42,7 +29,7 @@ def _rates(where: Any, w: Any, c: Any, m: int, source: int, target: int) -> None
 
 
 @kernel
-def _step(where: Any, w: Any, c: Any, m: int, tolerance: float) -> None:
+def _step(where: Addresses, w: Floats, c: Floats, m: int, tolerance: float) -> None:
     """Try one step in every lane, and keep it where it is accurate enough."""
     for lane in range(LANES):
         left = c[_END, lane] - c[_T, lane]
@@ -50,7 +37,7 @@ def _step(where: Any, w: Any, c: Any, m: int, tolerance: float) -> None:
         c[_WHEN, lane], c[_WORST, lane], c[_FLOOR, lane] = c[_T, lane], 0.0, 1e-290
     _rates(where, w, c, m, _Y, 0)
     for stage in range(7):
-        target, a = _NEW if stage < 6 else _ERROR, _TABLEAU[stage]
+        target, a = _NEW if stage < 6 else _ERROR, TABLEAU[stage]
         a0, a1, a2, a3, a4, a5, a6, base = a[0], a[1], a[2], a[3], a[4], a[5], a[6], 1.0 * (stage < 6)
         for i in range(m):
             for lane in range(LANES):
@@ -59,7 +46,7 @@ def _step(where: Any, w: Any, c: Any, m: int, tolerance: float) -> None:
                 w[target, i, lane] = base * w[_Y, i, lane] + c[_STEP, lane] * slope
         if stage < 6:
             for lane in range(LANES):
-                c[_WHEN, lane] = min(c[_T, lane] + _NODES[stage] * c[_STEP, lane], c[_LAST, lane])
+                c[_WHEN, lane] = min(c[_T, lane] + NODES[stage] * c[_STEP, lane], c[_LAST, lane])
             _rates(where, w, c, m, _NEW, stage + 1)
     for i in range(m):
         for lane in range(LANES):
@@ -85,19 +72,14 @@ def _step(where: Any, w: Any, c: Any, m: int, tolerance: float) -> None:
 
 @kernel
 def solve_simd(
-    address: int, mode: int, tolerance: float, inputs: Any, start: Any, events: Any, times: Any, out: Any
-) -> Any:
+    address: int, mode: int, tolerance: float, inputs: Floats, start: Floats, events: Floats, times: Floats, out: Floats
+) -> Flags:
     """As `solver.solve`, for states, a value at a time, or an area. Returns which rows were handed back."""
     rows, n = start.shape
     fixed, m, handed_back = inputs.shape[1], n + (mode == AUC), np.zeros(rows, np.bool_)
     w, c, p = np.zeros((11, n + 1, LANES)), np.zeros((10, LANES)), np.zeros((fixed + n + 1, LANES))
-    where = (
-        np.intp(address),
-        np.intp(c.ctypes.data),
-        np.intp(p.ctypes.data),
-        np.intp(w.ctypes.data),
-        np.intp(8 * LANES * (n + 1)),
-    )
+    arrays = np.intp(c.ctypes.data), np.intp(p.ctypes.data), np.intp(w.ctypes.data)
+    where = (np.intp(address), *arrays, np.intp(8 * LANES * (n + 1)))
     place, waiting, busy = np.full((3, LANES), -1), 0, True
     while busy:
         busy = False

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ctsbayes.dynamics.constants import AUC, NEGLIGIBLE, STATES, TROUGH
-from ctsbayes.numerics.jit import call_model, fast_exp, fast_log, inlined, kernel
+from ctsbayes.dynamics.constants import AUC, NEGLIGIBLE, NODES, STATES, TABLEAU, TROUGH
+from ctsbayes.numerics.arrays import Floats
+from ctsbayes.numerics.jit import Addresses, call_model, fast_exp, fast_log, inlined, kernel
 
 MOST_STEPS = 200_000
 _ORDER = 6
@@ -26,7 +27,7 @@ _H, _STIFF, _STEPS, _CACHED_H, _CACHED_M, _TOLERANCE, _HORIZON, _REACHED = range
 
 
 @inlined
-def _model(where: Any, w: Any, t: float, source: int, target: int) -> None:
+def _model(where: Addresses, w: Floats, t: float, source: int, target: int) -> None:
     """Evaluate the model at one row of the work array, into another. `where` holds addresses and the row's size."""
     address, parameters, work, stride = where
     w[_TIME, 0] = t
@@ -34,7 +35,7 @@ def _model(where: Any, w: Any, t: float, source: int, target: int) -> None:
 
 
 @inlined
-def _error(w: Any, m: int, tolerance: float) -> float:
+def _error(w: Floats, m: int, tolerance: float) -> float:
     """The largest error estimate, as a multiple of what is allowed. It does not depend on the states' units."""
     floor, worst, total = 1e-290, 0.0, 0.0
     for i in range(m):
@@ -46,36 +47,21 @@ def _error(w: Any, m: int, tolerance: float) -> float:
 
 
 @inlined
-def _explicit_step(where: Any, w: Any, m: int, t: float, h: float, last: float) -> None:
+def _explicit_step(where: Addresses, w: Floats, m: int, t: float, h: float, last: float) -> None:
     """From row 0, which holds the rates at t. No stage is later than `last`."""
-    for i in range(m):
-        w[_STAGE, i] = w[_Y, i] + h / 5 * w[0, i]
-    _model(where, w, t + h / 5, _STAGE, 1)
-    for i in range(m):
-        w[_STAGE, i] = w[_Y, i] + h * (3 / 40 * w[0, i] + 9 / 40 * w[1, i])
-    _model(where, w, t + 0.3 * h, _STAGE, 2)
-    for i in range(m):
-        w[_STAGE, i] = w[_Y, i] + h * (44 / 45 * w[0, i] - 56 / 15 * w[1, i] + 32 / 9 * w[2, i])
-    _model(where, w, t + 0.8 * h, _STAGE, 3)
-    for i in range(m):
-        early = 19372 / 6561 * w[0, i] - 25360 / 2187 * w[1, i] + 64448 / 6561 * w[2, i]
-        w[_STAGE, i] = w[_Y, i] + h * (early - 212 / 729 * w[3, i])
-    _model(where, w, t + 8 / 9 * h, _STAGE, 4)
-    for i in range(m):
-        early = 9017 / 3168 * w[0, i] - 355 / 33 * w[1, i] + 46732 / 5247 * w[2, i] + 49 / 176 * w[3, i]
-        w[_STAGE, i] = w[_Y, i] + h * (early - 5103 / 18656 * w[4, i])
-    _model(where, w, min(t + h, last), _STAGE, 5)
-    for i in range(m):
-        early = 35 / 384 * w[0, i] + 500 / 1113 * w[2, i] + 125 / 192 * w[3, i] - 2187 / 6784 * w[4, i]
-        w[_NEW, i] = w[_Y, i] + h * (early + 11 / 84 * w[5, i])
-    _model(where, w, min(t + h, last), _NEW, 6)
-    for i in range(m):
-        early = 71 / 57600 * w[0, i] - 71 / 16695 * w[2, i] + 71 / 1920 * w[3, i] - 17253 / 339200 * w[4, i]
-        w[_ERROR, i] = h * (early + 22 / 525 * w[5, i] - w[6, i] / 40)
+    for stage in range(7):
+        target = _STAGE if stage < 5 else _NEW if stage == 5 else _ERROR
+        for i in range(m):
+            slope = 0.0
+            for k in range(stage + 1):
+                slope += TABLEAU[stage, k] * w[k, i]
+            w[target, i] = w[_Y, i] + h * slope if stage < 6 else h * slope
+        if stage < 6:
+            _model(where, w, min(t + NODES[stage] * h, last), target, stage + 1)
 
 
 @kernel
-def _invert(a: Any, inverse: Any, m: int) -> None:
+def _invert(a: Floats, inverse: Floats, m: int) -> None:
     """Gauss-Jordan elimination with pivoting. `a` is destroyed."""
     for i in range(m):
         for j in range(m):
@@ -96,7 +82,7 @@ def _invert(a: Any, inverse: Any, m: int) -> None:
 
 
 @kernel
-def _implicit_step(where: Any, w: Any, matrices: Any, m: int, t: float, h: float, last: float) -> None:
+def _implicit_step(where: Addresses, w: Floats, matrices: Floats, m: int, t: float, h: float, last: float) -> None:
     jacobian, system, inverse = matrices[3], matrices[4], matrices[5]
     for j in range(m):
         nudge = 1e-7 * max(abs(w[_Y, j]), 1e-6 * w[_PEAKS, j], 1e-3 * abs(h * w[0, j]), 1e-30)
@@ -121,13 +107,12 @@ def _implicit_step(where: Any, w: Any, matrices: Any, m: int, t: float, h: float
             for i in range(m):
                 change = (w[_TABLE + k + 1, i] - w[_TABLE + k, i]) * (k + 1) / (level - k)
                 w[_TABLE + k, i], w[_ERROR, i] = w[_TABLE + k + 1, i] + change, change
-    for i in range(m):
-        w[_NEW, i] = w[_TABLE, i]
+    _copy(w, _TABLE, _NEW, m)
     _model(where, w, min(t + h, last), _NEW, 6)
 
 
 @inlined
-def _limited_by_stability(w: Any, m: int, h: float) -> bool:
+def _limited_by_stability(w: Floats, m: int, h: float) -> bool:
     rates, states = 0.0, 0.0
     for i in range(m):
         unit = 1 / (abs(w[_NEW, i]) + NEGLIGIBLE * w[_PEAKS, i] + 1e-290)
@@ -136,7 +121,7 @@ def _limited_by_stability(w: Any, m: int, h: float) -> bool:
 
 
 @kernel
-def _adapt(where: Any, w: Any, matrices: Any, control: Any, m: int, t: float, end: float) -> bool:
+def _adapt(where: Addresses, w: Floats, matrices: Floats, control: Floats, m: int, t: float, end: float) -> bool:
     """Advance from t to `end`. The model is asked only strictly between them, since either may be a jump."""
     tolerance, edge = control[_TOLERANCE], min(4e-16 * end + 1e-300, (end - t) / 4)
     h, t, last, smallest = control[_H], t + edge, end - edge, 4e-15 * end
@@ -171,7 +156,7 @@ def _adapt(where: Any, w: Any, matrices: Any, control: Any, m: int, t: float, en
 
 
 @inlined
-def _multiply(a: Any, left: int, right: int, product: int, m: int) -> None:
+def _multiply(a: Floats, left: int, right: int, product: int, m: int) -> None:
     for i in range(m):
         for j in range(m):
             total = 0.0
@@ -181,7 +166,7 @@ def _multiply(a: Any, left: int, right: int, product: int, m: int) -> None:
 
 
 @kernel
-def _exponentiate(a: Any, m: int, h: float) -> None:
+def _exponentiate(a: Floats, m: int, h: float) -> None:
     """From A in a[0], put exp(A h) in a[1] and its integral over [0, h] in a[2], by a series and squaring."""
     norm = 0.0
     for i in range(m):
@@ -209,7 +194,9 @@ def _exponentiate(a: Any, m: int, h: float) -> None:
 
 
 @kernel
-def _advance(where: Any, w: Any, a: Any, control: Any, m: int, adaptive: Any, t: float, end: float) -> bool:
+def _advance(
+    where: Addresses, w: Floats, a: Floats, control: Floats, m: int, adaptive: Any, t: float, end: float
+) -> bool:
     if end <= t or m == 0:
         return True
     if adaptive is not None:
@@ -240,20 +227,20 @@ def _advance(where: Any, w: Any, a: Any, control: Any, m: int, adaptive: Any, t:
 
 
 @inlined
-def _copy(w: Any, source: int, target: int, m: int) -> None:
+def _copy(w: Floats, source: int, target: int, m: int) -> None:
     for i in range(m):
         w[target, i] = w[source, i]
 
 
 @inlined
-def _output(where: Any, w: Any, n: int, t: float) -> Any:
+def _output(where: Addresses, w: Floats, n: int, t: float) -> Any:
     _model(where, w, t, _Y, 1)
     return w[1, n]
 
 
 @kernel
 def _early_peak_end(
-    where: Any, w: Any, a: Any, control: Any, n: int, adaptive: Any, sign: float, t: float, end: float
+    where: Addresses, w: Floats, a: Floats, control: Floats, n: int, adaptive: Any, sign: float, t: float, end: float
 ) -> float:
     """A time just after a peak that is too early for the grid of `_highest`, or `t` if there is none.
 
@@ -279,7 +266,9 @@ def _early_peak_end(
 
 
 @kernel
-def _highest(where: Any, w: Any, a: Any, control: Any, n: int, adaptive: Any, sign: float, t: float, end: float) -> Any:
+def _highest(
+    where: Addresses, w: Floats, a: Floats, control: Floats, n: int, adaptive: Any, sign: float, t: float, end: float
+) -> tuple[float, bool]:
     """Advance to `end`, and return the largest signed output on the way: from a grid, zoomed in on its best point."""
     best, parts = -math.inf, 32
     for zoom in range(14):
@@ -309,16 +298,16 @@ def _highest(where: Any, w: Any, a: Any, control: Any, n: int, adaptive: Any, si
 def solve(
     address: int,
     mode: int,
-    adaptive: Any,
-    adaptive_area: Any,
-    sign: Any,
+    adaptive: bool | None,
+    adaptive_area: bool | None,
+    sign: float | None,
     tolerance: float,
-    inputs: Any,
-    start: Any,
-    events: Any,
-    times: Any,
-    out: Any,
-) -> Any:
+    inputs: Floats,
+    start: Floats,
+    events: Floats,
+    times: Floats,
+    out: Floats,
+) -> tuple[int, float]:
     """Fill `out`, shaped (row, time, state) or (row, 1, 1). Returns the first row that failed and when, or -1.
 
     `events` is (3, row, event): the time, the size, and the target, which is a state for a bolus, or n more for a
@@ -327,12 +316,8 @@ def solve(
     """
     rows, n = start.shape
     fixed = inputs.shape[1]
-    w, a, p, control = (
-        np.zeros((_TABLE + _ORDER, n + 1)),
-        np.zeros((6, n + 1, n + 1)),
-        np.zeros(fixed + n + 1),
-        np.zeros(8),
-    )
+    w, a = np.zeros((_TABLE + _ORDER, n + 1)), np.zeros((6, n + 1, n + 1))
+    p, control = np.zeros(fixed + n + 1), np.zeros(8)
     where = (np.intp(address), np.intp(p.ctypes.data), np.intp(w.ctypes.data), np.intp(8 * (n + 1)))
     direction = -1.0 if mode == TROUGH else 1.0
     for row in range(rows):

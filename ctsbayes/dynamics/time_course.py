@@ -3,42 +3,38 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache, partial, reduce
 
 import numpy as np
 
 from ctsbayes.dynamics.constants import AUC, LANES, MODES, PEAK, TROUGH
 from ctsbayes.dynamics.dosing import Regimen
 from ctsbayes.errors import Location, StudyError
-from ctsbayes.language.expressions.functions import evaluate
-from ctsbayes.language.expressions.tree import Call, Name, Node, Number, Vector, names_in
+from ctsbayes.language.expressions.fold import Backend, fold
+from ctsbayes.language.expressions.functions import ALL, evaluate
+from ctsbayes.language.expressions.tree import Node, Number, names_in
 from ctsbayes.language.model.ode_system import System
 from ctsbayes.language.model.time_statements import TIME
 from ctsbayes.numerics.arrays import Floats, Value, Values
-from ctsbayes.numerics.codegen import call_source, load_generated
+from ctsbayes.numerics.codegen import load_generated
 
 TOLERANCE = "(tolerance)"
-DEFAULT_TOLERANCE = 1e-6
 
 
 def _source(system: System, lanes: int) -> str:
-    """The model for `lanes` subjects abreast. Infusion rates follow the inputs in `p`. Every name is our own."""
-    known: dict[Node, str] = {Name(TIME): "t[i]"}
-    known |= {Name(state.name): f"y[{k * lanes} + i]" for k, state in enumerate(system.states)}
-    known |= {Name(name): f"p[{k * lanes} + i]" for k, name in enumerate(system.inputs)}
+    """The model for `lanes` subjects at once. Infusion rates follow the inputs in `p`. Every name is our own."""
+    names = {TIME: "t[i]"} | {state.name: f"y[{k * lanes} + i]" for k, state in enumerate(system.states)}
+    names |= {name: f"p[{k * lanes} + i]" for k, name in enumerate(system.inputs)}
     lines: list[str] = []
 
-    def emit(node: Node) -> str:
-        if isinstance(node, Number):
-            return f"({node.value!r})".replace("inf", "np.inf")
-        if isinstance(node, Call) and node not in known:
-            code = call_source(node.function, [emit(arg) for arg in node.args])
-            known[node] = f"v{len(lines)}"
-            lines.append(f"{known[node]} = {code}")
-        return known[node]
+    def assign(function: str, *args: str) -> str:
+        lines.append(f"v{len(lines)} = {ALL[function].code(*args)}")
+        return f"v{len(lines) - 1}"
 
+    backend = Backend(lambda number: f"({number!r})".replace("inf", "np.inf"), assign)
+    emit = partial(fold, backend=backend, values=names, known={})
     for line in system.lines:
-        known[Name(line.name)] = emit(line.tree)
+        names[line.name] = emit(line.tree)
     results = [f"{emit(s.rate)} + p[{(len(system.inputs) + k) * lanes} + i]" for k, s in enumerate(system.states)]
     results.append(emit(system.output))
     lines += [f"out[{k * lanes} + i] = {result}" for k, result in enumerate(results)]
@@ -84,14 +80,9 @@ class TimeCourse:
 
     @cached_property
     def uses(self) -> tuple[str, ...]:
-        trees = (
-            *self.times,
-            *(state.initial for state in self.system.states),
-            *self.sampling,
-            self.washout or Number(0),
-        )
+        trees = (*self.times, *(s.initial for s in self.system.states), *self.sampling, self.washout or Number(0))
         dosing = [name for regimen in self.regimens for name in regimen.uses]
-        return tuple(dict.fromkeys([*self.system.inputs, *names_in(Vector(trees)), *dosing, TOLERANCE]))
+        return tuple(dict.fromkeys([*self.system.inputs, *names_in(*trees), *dosing, TOLERANCE]))
 
     def _events(self, values: Values, uniform: Callable[[str, int], Value]) -> list[Floats]:
         """Times, sizes and targets, in order of time."""
@@ -101,9 +92,8 @@ class TimeCourse:
         ]
         for regimen in (regimen for regimen in self.regimens if regimen.compartment in states):
             for times, sizes, infusing in regimen.events(values, uniform):
-                found.append(
-                    (times, sizes, np.full(times.shape[-1], states.index(regimen.compartment) + infusing * len(states)))
-                )
+                target = states.index(regimen.compartment) + (len(states) if infusing else 0)
+                found.append((times, sizes, np.full(times.shape[-1], target)))
         times, sizes, targets = (side_by_side([event[k] for event in found]) for k in range(3))
         order = np.argsort(times, kind="stable")
         return [np.take_along_axis(part, order, -1) for part in np.broadcast_arrays(times, sizes, targets)]
@@ -116,18 +106,15 @@ class TimeCourse:
         by_row, first = _rows(inputs, shape), _rows(start, shape)
         sound = np.isfinite(first).all(axis=1) & ~np.isnan(by_row).any(axis=1)
         if not sound.all():  # A NaN from upstream is passed on, to be traced to its own line.
-            return np.broadcast_to(np.where(sound, 0.0, np.nan)[:, None, None], out.shape).reshape(
-                *shape, *out.shape[1:]
-            )
-        table = np.array([_rows(part, shape, shared=True) for part in events])
-        row, when = self._call_solver(
-            MODES.index(kind), tolerance, by_row, first, table, _rows(times, shape, True), out
-        )
+            out[~sound] = np.nan
+            return out.reshape(*shape, *out.shape[1:])
+        table, asked = np.array([_rows(part, shape, shared=True) for part in events]), _rows(times, shape, shared=True)
+        row, when = self._call_solver(MODES.index(kind), tolerance, by_row, first, table, asked, out)
         if row >= 0:
             given = ", ".join(f"{k} = {v:.3g}" for k, v in list(zip(self.system.inputs, by_row[row], strict=True))[:8])
             raise StudyError(
                 f"the differential equations could not be solved beyond t = {when:.4g} for a subject"
-                f"{' with ' * bool(given)}{given}. "
+                f"{' with ' + given if given else ''}. "
                 "A state grows without bound, or a rate is not a number. No subject is ever dropped, so bound the "
                 "priors or the variability, or guard the rate with max(...).",
                 self.system.states[0].at if self.system.states else self.at,
@@ -139,11 +126,8 @@ class TimeCourse:
     ) -> tuple[int, float]:
         """Fill `out`. Returns the first row that failed and when, or -1."""
         adaptive, rows = None if self.system.linear else True, np.arange(len(out))
-        paths = (
-            adaptive,
-            adaptive or (mode == AUC and not self.system.linear_output) or None,
-            {PEAK: 1.0, TROUGH: -1.0}.get(mode),
-        )
+        adaptive_area = adaptive or (mode == AUC and not self.system.linear_output) or None
+        paths = adaptive, adaptive_area, {PEAK: 1.0, TROUGH: -1.0}.get(mode)
         if adaptive and mode <= AUC:
             from ctsbayes.dynamics.simd import solve_simd
 
@@ -177,10 +161,7 @@ class TimeCourse:
                     "the dose.",
                     self.at,
                 )
-            ends = [
-                *(evaluate(tree, values) for tree in self.sampling),
-                *(regimen.end(values) for regimen in self.regimens),
-            ]
+            ends = [evaluate(tree, values) for tree in self.sampling] + [r.end(values) for r in self.regimens]
             end = side_by_side([reduce(np.maximum, ends, 0.0) + evaluate(self.washout, values)])
             by_period, start = [], start[:, :, :1]
             for period in range(self.periods):

@@ -22,33 +22,6 @@ from ctsbayes.numerics.jit import fast_exp, fast_log, inlined, kernel, model_ker
 """
 _LOCK = threading.Lock()
 
-# Scalar source for each function of the language. Comparisons keep a NaN, as they do on arrays.
-_UNKNOWN = "(np.nan if {0} != {0} or {1} != {1} else %s)"
-SOURCE = {
-    **{sign: f"({{0}} {sign} {{1}})" for sign in "+-*/"},
-    **{sign: _UNKNOWN % f"1.0 if {{0}} {sign} {{1}} else 0.0" for sign in ("<", "<=", ">", ">=", "==", "!=")},
-    **{name: f"np.{name}({{0}})" for name in ("log", "log10", "sqrt", "abs")},
-    "^": "np.power({0}, {1})",
-    "neg": "(-{0})",
-    "exp": "(np.inf if {0} > 700.0 else 0.0 if {0} < -700.0 else fast_exp({0}))",
-    "expit": "(1.0 / (1.0 + fast_exp(-{0})))",
-    "logit": "np.log({0} / (1.0 - {0}))",
-    "Phi": "normal_cdf({0})",
-    "min": "np.minimum({0}, {1})",
-    "max": "np.maximum({0}, {1})",
-    "where": "(np.nan if {0} != {0} else {1} if {0} != 0.0 else {2})",
-    "not": "(np.nan if {0} != {0} else 1.0 if {0} == 0.0 else 0.0)",
-    "and": "(0.0 if {0} == 0.0 or {1} == 0.0 else %s)" % (_UNKNOWN % "1.0"),
-    "or": "(1.0 if abs({0}) > 0.0 or abs({1}) > 0.0 else %s)" % (_UNKNOWN % "0.0"),
-}
-
-
-def call_source(function: str, args: list[str]) -> str:
-    """A call on plain names. `min` and `max` take any number of them."""
-    while function in ("min", "max") and len(args) > 2:
-        args = [SOURCE[function].format(*args[:2]), *args[2:]]
-    return SOURCE[function].format(*args)
-
 
 @cache
 def _scratch() -> tempfile.TemporaryDirectory[str]:

@@ -5,6 +5,7 @@ that use them are vectorised, and they give the same bits whatever the C library
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -13,36 +14,34 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from scipy import special
 
+from ctsbayes.numerics.arrays import Floats
+
 Kernel = Callable[..., Any]
+Addresses = tuple[Any, ...]  # Of a `model_kernel` and its arrays, with the bytes in a row of the work array.
 
 
-def _jit(function: Kernel, flags: set[str], **options: Any) -> Kernel:
-    options |= {"nogil": True, "error_model": "numpy", "fastmath": flags}
+def _jit(compiler: Callable[..., Callable[[Kernel], Kernel]], function: Kernel, *flags: str, **options: bool) -> Kernel:
+    compiler = partial(compiler, error_model="numpy", fastmath={"contract", *flags}, **options)
     try:
-        made: Kernel = numba.njit(cache=True, **options)(function)
+        return compiler(cache=True)(function)
     except RuntimeError:  # There is nowhere to write a cache, so compile afresh in each run.
-        made = numba.njit(**options)(function)
-    return made
+        return compiler()(function)
 
 
 def kernel(function: Kernel) -> Kernel:
     """Compiled, cached, and free of the interpreter's lock. NaN and inf keep their meaning."""
-    return _jit(function, {"contract"})
+    return _jit(numba.njit, function, nogil=True)
 
 
 def summing_kernel(function: Kernel) -> Kernel:
     """As `kernel`, but sums may be regrouped so that they vectorise."""
-    return _jit(function, {"contract", "reassoc", "nsz"})
+    return _jit(numba.njit, function, "reassoc", "nsz", nogil=True)
 
 
-def model_kernel(function: Kernel) -> Any:
+def model_kernel(function: Kernel) -> Kernel:
     """A function of four arrays of doubles, which other kernels call through its `address`."""
     signature = numba.void(*[numba.types.CPointer(numba.float64)] * 4)
-    options = {"error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return numba.cfunc(signature, cache=True, **options)(function)
-    except RuntimeError:
-        return numba.cfunc(signature, **options)(function)
+    return _jit(partial(numba.cfunc, signature), function)
 
 
 def _bit_cast(source: Any, target: Any) -> Kernel:
@@ -70,7 +69,7 @@ call_model: Kernel = intrinsic(_typed_call)  # Calls a `model_kernel` by its add
 
 
 def inlined(function: Kernel) -> Kernel:
-    return _jit(function, {"contract"}, forceinline=True)
+    return _jit(numba.njit, function, nogil=True, forceinline=True)
 
 
 @inlined
@@ -123,7 +122,7 @@ def normal_cdf(x: float) -> Any:
 
 
 @kernel
-def normal_cdfs(x: Any) -> Any:
+def normal_cdfs(x: Floats) -> Floats:
     out = np.empty(x.size)
     for index in range(x.size):
         out[index] = normal_cdf(x[index])

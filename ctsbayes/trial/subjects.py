@@ -10,11 +10,12 @@ from ctsbayes.language.distributions.correlation import combine, loadings
 from ctsbayes.language.distributions.families import POSITIVE, Count, Distribution, LogNormal, Mixture, Normal
 from ctsbayes.language.distributions.spec import bind, require
 from ctsbayes.language.expressions.functions import evaluate, has_nan
+from ctsbayes.language.model.interpret import Interpreter
 from ctsbayes.language.model.statements import Assignment, Random
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric
 from ctsbayes.numerics.arrays import Value, Values
 from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, SETTING, ArmModel
-from ctsbayes.trial.arm.steps import Step, TimeAxis, Titration, UserSimulator
+from ctsbayes.trial.arm.steps import ResampledCovariates, Step, TimeAxis, Titration, UserSimulator
 from ctsbayes.trial.samples import summarise
 from ctsbayes.trial.sampling.streams import Noise
 from ctsbayes.trial.titration import find_dose
@@ -26,7 +27,7 @@ def outside_values(arm_model: ArmModel, values: Values) -> dict[str, Value]:
     return {**values, **{SETTING + name: values[name] for name in arm_model.shadowed if name in values}}
 
 
-class Subjects:
+class Subjects(Interpreter[Step]):
     """The variables of `n` subjects in each trial. `values` holds the settings, and each trial's parameters.
 
     With `by_quantile`, every random variable takes exactly one number from the noise, under its own name.
@@ -40,9 +41,7 @@ class Subjects:
 
     def compute(self, names: Sequence[str], others: Sequence[str] = ()) -> dict[str, Value]:
         """These variables, and only what they need. A NaN in one of `names` is an error that names its source."""
-        with np.errstate(all="ignore"):
-            for statement in self.arm_model.needed_for([*names, *others]):
-                self.values.update(self.run(statement))
+        self.run(self.arm_model.needed_for([*names, *others]))
         for name in names:
             if has_nan(self.values[name]) and np.any(np.isnan(self.values[name]) & ~self._not_estimable(name)):
                 raise self._nan_error(name)
@@ -60,7 +59,7 @@ class Subjects:
         """As `compute`, but as a trial records them: samples after dropout or below a limit are missing (NaN), and
         so is whatever is computed from such samples."""
         arm_model = self.arm_model
-        found = self.compute([*names, *[LEAVES] * (LEAVES in arm_model.variables)], others)
+        found = self.compute([*names, LEAVES] if LEAVES in arm_model.variables else names, others)
         if LEAVES not in found and not arm_model.lloq:
             return found
         true, changed = dict(self.values), set[str]()
@@ -86,44 +85,35 @@ class Subjects:
                     and changed.intersection(step.uses)
                     and step.name not in (LEAVES, DROPOUT)
                 ):
-                    self.values.update(self.run(step))
+                    self.run([step])
                     changed.add(step.name)
         return {name: sampled(name) for name in found}
 
-    def run(self, step: Step) -> Values:
+    def solve(self, step: Step) -> Values:
         if isinstance(step, TimeAxis):
             return {step.name: step.run(self.values)}
         if isinstance(step, TimeCourse):
-            return step.run(self.values, self._per_dose)
+            return step.run(self.values, lambda key, doses: self._number(key, normal=False, doses=doses))
         if isinstance(step, ExposureMetric):
             if step.kind == "nca" and has_nan(self.values[step.uses[0]]):
                 raise self._nan_error(step.uses[0])
             return {step.name: summarise(step, self.values[step.uses[0]], self.values)}
-        if isinstance(step, Assignment):
-            return {step.name: evaluate(step.tree, self.values)}
-        if isinstance(step, Random):
-            return {step.name: self._draw(step)}
         if isinstance(step, Titration):
             return {step.name: self._titrate(step)}
         if isinstance(step, UserSimulator):
             return run_simulator(step, self.values, self.n, self.noise.generators())
+        assert isinstance(step, ResampledCovariates)
         rows = (self._number(min(step.names), normal=False) * step.table.shape[1]).astype(int)
         return dict(zip(step.names, step.table[:, rows], strict=True))
 
-    def _number(self, name: str, normal: bool = True) -> Value:
-        """A variable's random numbers. They are kept, so that a subject stays the same while a dose is tried."""
+    def _number(self, name: str, normal: bool = True, doses: int | None = None) -> Value:
+        """The random numbers of a variable, or of so many doses. They are kept, so that a subject stays the same."""
         if (name, normal) not in self._numbers:
-            self._numbers[name, normal] = (self.noise.normal if normal else self.noise.uniform)(
-                name, (self.n, *self.arm_model.noise_shape(name))
-            )
+            shape = self.arm_model.noise_shape(name) if doses is None else (self.arm_model.schedule.periods, doses)
+            self._numbers[name, normal] = (self.noise.normal if normal else self.noise.uniform)(name, (self.n, *shape))
         return self._numbers[name, normal]
 
-    def _per_dose(self, key: str, count: int) -> Value:
-        if (key, False) not in self._numbers:
-            self._numbers[key, False] = self.noise.uniform(key, (self.n, self.arm_model.schedule.periods, count))
-        return self._numbers[key, False]
-
-    def _draw(self, statement: Random) -> Value:
+    def draw(self, statement: Random) -> Value:
         name = statement.name
         distribution = bind(statement.distribution, self.values, name.strip("()"), statement.at)
         if name not in self.arm_model.groups:
@@ -153,13 +143,11 @@ class Subjects:
     def _titrate(self, step: Titration) -> Value:
         def response(dose: Value) -> Value:
             self.values[step.name] = dose
-            for later in step.path:
-                self.values.update(self.run(later))
-            return self.values[step.variable]
+            return self.run(step.path)[step.variable]
 
-        cap = np.inf if step.cap is None else evaluate(step.cap, self.values)
+        cap = np.inf if step.cap is None else self.evaluate(step.cap)
         require("the max", cap, POSITIVE, step.name, step.at)
-        target = evaluate(step.target, self.values)
+        target = self.evaluate(step.target)
         dose, met = find_dose(response, target, cap)
         if step.cap is None and not np.all(met):
             example = np.broadcast_to(target, np.shape(met))[~met].flat[0]
@@ -173,21 +161,14 @@ class Subjects:
 
     def _nan_error(self, name: str) -> StudyError:
         """Follow a NaN upstream, among the subjects that it reaches, to the statement whose own inputs are sound."""
-        statement, affected = self.arm_model.variables[name], np.isnan(self.values[name])
-        while sources := [
-            used
-            for used in statement.uses
-            if used in self.arm_model.variables and np.any(np.isnan(self.values[used]) & affected)
-        ]:
-            statement, affected = self.arm_model.variables[sources[0]], np.isnan(self.values[sources[0]]) & affected
+        variables, by_time = self.arm_model.variables, self.arm_model.by_time
+        statement, affected = variables[name], np.isnan(self.values[name])
+        while sources := [u for u in statement.uses if u in variables and np.any(np.isnan(self.values[u]) & affected)]:
+            statement, affected = variables[sources[0]], np.isnan(self.values[sources[0]]) & affected
         inputs = [u for u in statement.uses if not u.startswith((SETTING, "(")) and u in self.values][:4]
-        inputs = [
-            used for used in inputs if self.arm_model.by_time(statement.names[0]) or not self.arm_model.by_time(used)
-        ]
+        inputs = [used for used in inputs if by_time(statement.names[0]) or not by_time(used)]
         mask, *columns = np.broadcast_arrays(affected, *(self.values[used] for used in inputs))
-        example = ", ".join(
-            f"{used} = {column[mask].flat[0]:.3g}" for used, column in zip(inputs, columns, strict=True)
-        )
+        example = ", ".join(f"{u} = {column[mask].flat[0]:.3g}" for u, column in zip(inputs, columns, strict=True))
         reach = "" if name in statement.names else f", and that reaches {quoted(name)}"
         return StudyError(
             f"{quoted(statement.names[0])} is not a number (NaN) in the arm {quoted(self.arm_model.arm.name)}"

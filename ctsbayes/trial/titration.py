@@ -24,9 +24,7 @@ def find_dose(response: Callable[[Value], Value], target: Value, cap: Value) -> 
     if np.all((guess >= 0) & (guess <= top)) and np.all(np.abs(response(guess) - target) <= _ACCURACY * scale):
         return guess, True
     side = np.sign(at_none)
-    (low, high), (at_low, at_high) = _bracket(
-        lambda dose: side * (response(dose) - target), first, side * at_first, top
-    )
+    low, high, at_low, at_high = _bracket(lambda dose: side * (response(dose) - target), first, side * at_first, top)
     bracketed = (at_low > 0) & (at_high <= 0)
     dose, gap, moved_high = high, at_high, np.zeros(np.shape(high), bool)
     for step in range(200):
@@ -45,15 +43,12 @@ def find_dose(response: Callable[[Value], Value], target: Value, cap: Value) -> 
     met_already = np.abs(at_none) <= np.where(target == 0, _NOTHING * np.abs(at_first), _ACCURACY * scale)
     useless = met_already | (~bracketed & (gap > np.abs(at_none)))
     # Far out, a saturating curve equals its limit in floating point. That is not reaching it.
-    met = met_already | (
-        bracketed & (np.abs(gap) <= 1e-7 * scale) & (side * (response(dose / 2) - target) > 1e-9 * scale)
-    )
-    return np.where(useless, 0.0, np.where(np.isnan(at_none + at_first), np.nan, dose)), met | np.isnan(
-        at_none + at_first
-    )
+    crossed = bracketed & (np.abs(gap) <= 1e-7 * scale) & (side * (response(dose / 2) - target) > 1e-9 * scale)
+    unknown = np.isnan(at_none + at_first)
+    return np.where(useless, 0.0, np.where(unknown, np.nan, dose)), met_already | crossed | unknown
 
 
-def _bracket(gap_at: Callable[[Value], Value], dose: Value, gap: Value, top: Value) -> tuple[tuple[Value, Value], ...]:
+def _bracket(gap_at: Callable[[Value], Value], dose: Value, gap: Value, top: Value) -> tuple[Value, ...]:
     """Doses on either side of the target, where the gap is positive below and not above."""
     dose, gap = np.broadcast_arrays(dose + 0 * top, gap)
     low, high, at_low, at_high = dose, dose, gap, gap
@@ -69,4 +64,4 @@ def _bracket(gap_at: Callable[[Value], Value], dose: Value, gap: Value, top: Val
             np.where(up, at_high, np.where(down, gap, at_low)),
             np.where(up, gap, np.where(down, at_low, at_high)),
         )
-    return (low, high), (at_low, at_high)
+    return low, high, at_low, at_high

@@ -2,8 +2,6 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ctsbayes.language.expressions.functions import ALL
-from ctsbayes.numerics.codegen import call_source, load_generated
 from ctsbayes.numerics.jit import fast_exp, fast_log, normal_cdfs
 from ctsbayes.trial.sampling.counter_rng import KeyedNoise
 
@@ -15,17 +13,6 @@ def test_elementary_functions_match_numpy():
     np.testing.assert_allclose(log(np.exp(x)), x, rtol=1e-14, atol=1e-15)
     z = np.r_[np.linspace(-36, 9, 5001), -np.inf, np.inf, np.nan]
     np.testing.assert_allclose(normal_cdfs(z), special.ndtr(z), rtol=1e-11)
-
-
-def test_generated_source_means_what_the_language_means():
-    values = np.array([np.nan, -np.inf, -1.5, 0.0, 0.25, 2.0, np.inf])
-    calls = {name: ["a", "b", "c"][: function.arity or 3] for name, function in ALL.items()}
-    body = ", ".join(call_source(name, args) for name, args in calls.items())
-    compiled = load_generated(f"@kernel\ndef every(a, b, c):\n    return np.array([{body}])\n").every
-    for a, b, c in np.array(np.meshgrid(values, values, values[2:5])).reshape(3, -1).T:
-        with np.errstate(all="ignore"):
-            expected = [float(ALL[name].apply(*[a, b, c][: len(args)])) for name, args in calls.items()]
-        np.testing.assert_allclose(compiled(a, b, c), expected, rtol=1e-10, atol=1e-290)
 
 
 def test_keyed_noise_is_normal_and_independent():

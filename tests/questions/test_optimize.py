@@ -7,7 +7,8 @@ from support import refusal, two_arms
 
 import ctsbayes
 from ctsbayes.errors import Location
-from ctsbayes.language.expressions.duals import Dual, differentiate
+from ctsbayes.language.expressions.duals import DUALS, Dual
+from ctsbayes.language.expressions.fold import fold
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.parser import parse
 from ctsbayes.questions.optimal_design.search import whole_subjects
@@ -35,7 +36,7 @@ def best(model, parameters, doses, settings=None, n=40, **keys):
 @given(x=st.floats(0.5, 4), y=st.floats(0.5, 4))
 def test_first_and_mixed_derivatives_match_differences(text, x, y):
     tree, h = parse(text, Location("test")).tree, 1e-4
-    found = differentiate(tree, {"x": Dual(1, x, 1.0), "y": Dual(2, y, 1.0)})
+    found = fold(tree, DUALS, {"x": Dual(1, x, 1.0), "y": Dual(2, y, 1.0)})
     (a, b), (c, d) = ([evaluate(tree, {"x": x + i, "y": y + j}) for j in (h, -h)] for i in (h, -h))
     assert found.value.slope == pytest.approx((a + b - c - d) / (4 * h), rel=1e-5, abs=1e-6)
     assert found.slope.slope == pytest.approx((a - b - c + d) / (4 * h * h), rel=1e-4, abs=1e-5)

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from weakref import WeakSet
 
 import numpy as np
 import pytensor.tensor as pt
 
-from ctsbayes.language.expressions.functions import ALL, evaluate
-from ctsbayes.language.expressions.tree import Call, Node
+from ctsbayes.language.expressions.fold import Backend, fold
+from ctsbayes.language.expressions.functions import ALL
+from ctsbayes.language.expressions.tree import Node
 from ctsbayes.numerics.arrays import Value, Values
 
 
-def _truth(test: Callable[..., Value]) -> Callable[..., Value]:
+def _indicator(test: Callable[..., Value]) -> Callable[..., Value]:
     return lambda *args: pt.cast(test(*args), "float64")
 
 
@@ -22,15 +24,15 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "/": pt.true_div,
     "^": pt.pow,
     "neg": pt.neg,
-    "<": _truth(pt.lt),
-    "<=": _truth(pt.le),
-    ">": _truth(pt.gt),
-    ">=": _truth(pt.ge),
-    "==": _truth(pt.eq),
-    "!=": _truth(pt.neq),
-    "not": _truth(lambda a: pt.eq(a, 0)),
-    "and": _truth(lambda a, b: pt.neq(a, 0) & pt.neq(b, 0)),
-    "or": _truth(lambda a, b: pt.neq(a, 0) | pt.neq(b, 0)),
+    "<": _indicator(pt.lt),
+    "<=": _indicator(pt.le),
+    ">": _indicator(pt.gt),
+    ">=": _indicator(pt.ge),
+    "==": _indicator(pt.eq),
+    "!=": _indicator(pt.neq),
+    "not": _indicator(lambda a: pt.eq(a, 0)),
+    "and": _indicator(lambda a, b: pt.neq(a, 0) & pt.neq(b, 0)),
+    "or": _indicator(lambda a, b: pt.neq(a, 0) | pt.neq(b, 0)),
     "exp": pt.exp,
     "log": pt.log,
     "log10": pt.log10,
@@ -45,6 +47,7 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
 }
 # Operations whose slope can be infinite, each with the argument at whose zero it is.
 _STEEP = {"*": None, "exp": None, "/": 1, "^": 0, "log": 0, "log10": 0, "sqrt": 0, "logit": 0}
+_REACHING_LIMITS: WeakSet[Value] = WeakSet()  # Graphs that hold a known 0, infinity or NaN.
 
 
 def is_unknown(value: Value) -> bool:
@@ -57,12 +60,12 @@ def tensor(value: Value) -> Value:
 
 def take(value: Value, index: Value) -> Value:
     """Some elements of a vector. A scalar stands for them all."""
-    return value[index] if getattr(value, "ndim", 0) else value
+    return value[index] if np.ndim(value) else value
 
 
 def _reaches_limits(value: Value) -> bool:
     if is_unknown(value):
-        return bool(getattr(value.tag, "reaches_limits", False))
+        return value in _REACHING_LIMITS
     return bool(np.any((value == 0) | ~np.isfinite(value)))
 
 
@@ -90,13 +93,15 @@ def apply(function: str, *args: Value) -> Value:
     if not any(map(is_unknown, args)):
         with np.errstate(all="ignore"):
             return ALL[function].apply(*args)
-    careful, tensors = any(map(_reaches_limits, args)), [tensor(arg) for arg in args]
-    result = _at_limits(function, tensors) if careful and function in _STEEP else _OPERATIONS[function](*tensors)
-    result.tag.reaches_limits = careful
+    at_limits, tensors = any(map(_reaches_limits, args)), [tensor(arg) for arg in args]
+    result = _at_limits(function, tensors) if at_limits and function in _STEEP else _OPERATIONS[function](*tensors)
+    if at_limits:
+        _REACHING_LIMITS.add(result)
     return result
 
 
+TENSORS = Backend[Value](np.float64, apply)
+
+
 def express(tree: Node, values: Values) -> Value:
-    if isinstance(tree, Call):
-        return apply(tree.function, *(express(arg, values) for arg in tree.args))
-    return evaluate(tree, values)
+    return fold(tree, TENSORS, values)

@@ -1,14 +1,15 @@
 """x' = M x with jumps, solved by matrix exponentials, and the exact gradient of that calculation.
 
-Each course has one ladder: exp(M h) by a Taylor series, squared again and again, where h is a small power of two. A gap
-between events is crossed by the rungs for its binary digits, and by a series for what remains. Nothing divides by a
+Each occasion has one ladder: exp(M h) by a Taylor series, squared again and again, where h is a small power of two. A
+gap between events is crossed by the rungs for its binary digits, and by a series for what remains. Nothing divides by a
 difference of rates, so equal rates are no special case. `shape` is a tuple as long as x, so that loops are unrolled.
 """
 
-from typing import Any
+from collections.abc import Sized
 
 import numpy as np
 
+from ctsbayes.numerics.arrays import Floats, Ints
 from ctsbayes.numerics.jit import inlined, kernel
 
 _TERMS, _REACH = 11, 0.25  # The series is cut at a relative error of 1e-16.
@@ -17,7 +18,7 @@ _DEPTH = _TERMS + _MOST_RUNGS + 1
 
 
 @inlined
-def _ladder(m: Any, longest: float, ladder: Any, n: int) -> Any:
+def _ladder(m: Floats, longest: float, ladder: Floats, n: int) -> tuple[float, int]:
     """Fill in Horner's steps and then the rungs. Gives h and the number of rungs, which is 0 on failure."""
     norm = 1e-12
     for i in range(n):
@@ -41,7 +42,7 @@ def _ladder(m: Any, longest: float, ladder: Any, n: int) -> Any:
 
 
 @inlined
-def _cross(m: Any, ladder: Any, h: float, gap: float, path: Any, used: Any, n: int) -> Any:
+def _cross(m: Floats, ladder: Floats, h: float, gap: float, path: Floats, used: Ints, n: int) -> tuple[int, int, float]:
     """Carry path[0] over a gap. Gives the last step, the steps that are Horner's, and the time that those cover."""
     digits = int(gap / h)
     rest = gap - digits * h
@@ -68,13 +69,13 @@ def _cross(m: Any, ladder: Any, h: float, gap: float, path: Any, used: Any, n: i
 
 
 @kernel
-def solve(matrices: Any, jumps: Any, gaps: Any, starts: Any, shape: Any) -> Any:
-    """The state just after each event. Course c has the events from starts[c] to starts[c + 1], and begins empty."""
+def solve(matrices: Floats, jumps: Floats, gaps: Floats, starts: Ints, shape: Sized) -> Floats:
+    """The state just after each event. Occasion c has the events from starts[c] to starts[c + 1], and begins empty."""
     n = len(shape)
     states, ladder = np.full(jumps.shape, np.nan), np.empty((_DEPTH, n, n))
     path, used = np.empty((_DEPTH, n)), np.empty(_DEPTH, np.int64)
-    for course in range(len(matrices)):
-        m, first, end = matrices[course], starts[course], starts[course + 1]
+    for occasion in range(len(matrices)):
+        m, first, end = matrices[occasion], starts[occasion], starts[occasion + 1]
         h, rungs = _ladder(m, gaps[first:end].max(), ladder, n)
         path[0] = 0.0
         for event in range(first, end if rungs else first):
@@ -85,7 +86,7 @@ def solve(matrices: Any, jumps: Any, gaps: Any, starts: Any, shape: Any) -> Any:
 
 
 @inlined
-def _down_ladder(m: Any, ladder: Any, h: float, rungs: int, of_ladder: Any, of_m: Any, n: int) -> None:
+def _down_ladder(m: Floats, ladder: Floats, h: float, rungs: int, of_ladder: Floats, of_m: Floats, n: int) -> None:
     """Turn slopes with respect to the rungs into slopes with respect to M."""
     for k in range(_TERMS + rungs - 1, 0, -1):
         scale = h / (_TERMS + 1 - k) if k <= _TERMS else 1.0
@@ -103,14 +104,16 @@ def _down_ladder(m: Any, ladder: Any, h: float, rungs: int, of_ladder: Any, of_m
 
 
 @kernel
-def slopes(matrices: Any, states: Any, gaps: Any, starts: Any, weights: Any, shape: Any) -> Any:
+def slopes(
+    matrices: Floats, states: Floats, gaps: Floats, starts: Ints, weights: Floats, shape: Sized
+) -> tuple[Floats, Floats]:
     """The gradient of sum(weights * states) with respect to the matrices and the jumps: `solve`, run backwards."""
     n = len(shape)
     of_matrices, of_jumps = np.zeros(matrices.shape), np.zeros(states.shape)
     ladder, of_ladder = np.empty((_DEPTH, n, n)), np.empty((_DEPTH, n, n))
     path, used, of_path = np.empty((_DEPTH, n)), np.empty(_DEPTH, np.int64), np.empty((_DEPTH, n))
-    for course in range(len(matrices)):
-        m, of_m, first, end = matrices[course], of_matrices[course], starts[course], starts[course + 1]
+    for occasion in range(len(matrices)):
+        m, of_m, first, end = matrices[occasion], of_matrices[occasion], starts[occasion], starts[occasion + 1]
         h, rungs = _ladder(m, gaps[first:end].max(), ladder, n)
         if not rungs:
             continue

@@ -114,7 +114,7 @@ def text_hint(text: str) -> str | None:
 
 
 def call_hint(name: str, valid: Iterable[str], kind: str = "choices") -> str:
-    """How to mend an unknown function or distribution."""
+    """The hint for an unknown function or distribution."""
     word = name.lower()
     advice = next((advice for names, advice in _ADVICE.items() if word in names.split()), None)
     return advice or suggestion(next((own for own, o in _SPELLINGS.items() if word in o.split()), name), valid, kind)

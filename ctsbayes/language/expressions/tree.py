@@ -43,18 +43,18 @@ def children(node: Node) -> tuple[Node, ...]:
     return node.items if isinstance(node, Vector) else ()
 
 
-def walk(node: Node) -> Iterator[Node]:
+def walk(*trees: Node) -> Iterator[Node]:
     """Every node, parents first and left to right."""
-    waiting = [node]
+    waiting = list(reversed(trees))
     while waiting:
         node = waiting.pop()
         yield node
         waiting.extend(reversed(children(node)))
 
 
-def names_in(node: Node) -> tuple[str, ...]:
-    """The names that an expression uses, in order of first use."""
-    return tuple(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Name)))
+def names_in(*trees: Node) -> tuple[str, ...]:
+    """The names that expressions use, in order of first use."""
+    return tuple(dict.fromkeys(part.name for part in walk(*trees) if isinstance(part, Name)))
 
 
 def substitute(node: Node, replacements: Mapping[str, Node]) -> Node:

@@ -2,15 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 from ctsbayes import limits
 from ctsbayes.errors import StudyError
-from ctsbayes.language.expressions.tree import Call, Name, Node, call, names_in, walk
+from ctsbayes.language.expressions.fold import Backend, fold
+from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, names_in, walk
 from ctsbayes.language.model.statements import Assignment
 from ctsbayes.language.model.time_statements import TIME, State
+from ctsbayes.numerics.arrays import Value
 
-_CONSTANT, _LINEAR, _OTHER = 0, 1, 2
+Coefficients = dict[int, Node]  # Of each state that appears. The place after the last state holds the constant term.
+_Part = Node | Coefficients | None  # Fixed while the equations are solved; linear in the states; or neither.
+_ZERO = Number(0.0)
+# The sets of arguments in which an operation is linear, while its others stay fixed.
+_LINEAR_IN = {"+": [{0, 1}], "-": [{0, 1}], "neg": [{0}], "*": [{0}, {1}], "/": [{0}], "where": [{1, 2}]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,29 +38,22 @@ class System:
     @cached_property
     def inputs(self) -> tuple[str, ...]:
         """The names that stay fixed while the equations are solved."""
-        return tuple(dict.fromkeys(n for tree in self._trees for n in names_in(tree) if n not in self._changing))
+        return tuple(name for name in names_in(*self._trees) if name not in self._changing)
 
     @cached_property
-    def _degrees(self) -> dict[str, int]:
-        degrees = {TIME: _OTHER} | {state.name: _LINEAR for state in self.states}
-        for line in self.lines:
-            degrees[line.name] = _degree(line.tree, degrees)
-        return degrees
-
-    @property
     def linear(self) -> bool:
         """Whether the rates are linear in the states, with coefficients that do not change with time."""
-        return all(_degree(state.rate, self._degrees) <= _LINEAR for state in self.states)
+        return None not in linear_coefficients(self)[:-1]
 
-    @property
+    @cached_property
     def linear_output(self) -> bool:
-        return _degree(self.output, self._degrees) <= _LINEAR
+        return linear_coefficients(self)[-1] is not None
 
     @cached_property
     def switches(self) -> tuple[Node, ...]:
         """Times at which a condition such as `t > 24` turns. The solver stops there, so it cannot miss a pulse."""
         lines, found = {line.name: line.tree for line in self.lines}, []
-        for node in (part for tree in self._trees for part in walk(tree)):
+        for node in walk(*self._trees):
             if isinstance(node, Call) and node.function in ("<", "<=", ">", ">=", "min", "max") and len(node.args) == 2:
                 for moving, fixed in (node.args, node.args[::-1]):
                     if self._is_fixed(fixed) and (time := self._time_when(moving, fixed, lines)) is not None:
@@ -86,15 +85,37 @@ class System:
         )
 
 
-def _degree(node: Node, degrees: Mapping[str, int]) -> int:
-    if not isinstance(node, Call):
-        return degrees.get(node.name, _CONSTANT) if isinstance(node, Name) else _CONSTANT
-    parts = [_degree(arg, degrees) for arg in node.args]
-    if node.function in ("+", "-", "neg") or (node.function, parts[0]) == ("where", _CONSTANT):
-        return max(parts)
-    if node.function == "*" or (node.function, parts[-1]) == ("/", _CONSTANT):
-        return min(sum(parts), _OTHER)
-    return _OTHER if max(parts) else _CONSTANT
+def _coefficients(part: _Part, size: int) -> Coefficients | None:
+    if isinstance(part, dict | None):
+        return part
+    return {} if part == _ZERO else {size: part}
+
+
+def _combine(size: int, function: str, *args: Value) -> _Part:
+    """A call is linear if it distributes over the arguments that hold states."""
+    if None in args:
+        return None
+    if not (moving := {k for k, arg in enumerate(args) if isinstance(arg, dict)}):
+        return Call(function, args)
+    if (linear := next((group for group in _LINEAR_IN.get(function, ()) if moving <= group), None)) is None:
+        return None
+    rows = {k: _coefficients(args[k], size) or {} for k in linear}
+    return {
+        place: Call(function, tuple(rows[k].get(place, _ZERO) if k in rows else arg for k, arg in enumerate(args)))
+        for place in sorted(set[int]().union(*rows.values()))
+    }
+
+
+def linear_coefficients(system: System) -> list[Coefficients | None]:
+    """Each rate and then the output, by expressions of the inputs alone. None stands for one that is not linear."""
+    size = len(system.states)
+    backend = Backend[_Part](Number, partial(_combine, size))
+    parts: dict[str, _Part] = {TIME: None, **{name: Name(name) for name in system.inputs}}
+    parts |= {state.name: {index: Number(1.0)} for index, state in enumerate(system.states)}
+    for line in system.lines:
+        parts[line.name] = fold(line.tree, backend, parts)
+    trees = [*(state.rate for state in system.states), system.output]
+    return [_coefficients(fold(tree, backend, parts), size) for tree in trees]
 
 
 def system_for(output: Node, changing: Sequence[State | Assignment], also: Sequence[str] = ()) -> System:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ctsbayes.language.expressions.functions import ALL
 from ctsbayes.numerics.arrays import Floats, Ints
-from ctsbayes.numerics.codegen import SOURCE, call_source, load_generated
+from ctsbayes.numerics.codegen import load_generated
 from ctsbayes.power.approximation.integrand import Integrand
 from ctsbayes.power.approximation.quadrature_rules import QuadratureRule
 
@@ -46,8 +47,8 @@ def _source(integrand: Integrand) -> str | None:
         args = [f"v{arg}" for arg in step.args]
         if step.name == "bounded exp":
             steps.append(f"    v{step.slot} = fast_exp({args[0]})")
-        elif step.name in SOURCE:
-            steps.append(f"    v{step.slot} = {call_source(step.name, args)}")
+        elif step.name in ALL:
+            steps.append(f"    v{step.slot} = {ALL[step.name].code(*args)}")
         else:
             return None
     dimensions, constants = range(len(integrand.dimensions)), range(len(integrand.constants))

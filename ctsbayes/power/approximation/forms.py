@@ -12,13 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from ctsbayes.language.distributions.spec import DistributionSpec
+from ctsbayes.language.expressions.fold import Arithmetic, Backend
 from ctsbayes.language.expressions.functions import ALL
 from ctsbayes.language.expressions.tree import Node
 from ctsbayes.numerics.arrays import Value
 
 
-class Form:
-    """Forms compare by identity. The operators let a family's moment formulas run on them unchanged."""
+class Form(Arithmetic["Form"]):
+    """Forms compare by identity."""
 
     @property
     def parts(self) -> Iterable["Form"]:
@@ -28,31 +29,8 @@ class Form:
     def scores(self) -> frozenset["Form"]:
         return frozenset().union(*(part.scores for part in self.parts))
 
-    def __add__(self, other: "Form | float") -> "Form":
-        return apply("+", self, other)
-
-    def __sub__(self, other: "Form | float") -> "Form":
-        return apply("-", self, other)
-
-    def __rsub__(self, other: float) -> "Form":
-        return apply("-", other, self)
-
-    def __mul__(self, other: "Form | float") -> "Form":
-        return apply("*", self, other)
-
-    def __truediv__(self, other: "Form | float") -> "Form":
-        return apply("/", self, other)
-
-    def __rtruediv__(self, other: float) -> "Form":
-        return apply("/", other, self)
-
-    def __pow__(self, other: float) -> "Form":
-        return apply("^", self, other)
-
-    def __abs__(self) -> "Form":
-        return apply("abs", self)
-
-    __radd__, __rmul__ = __add__, __mul__
+    def _apply(self, function: str, *args: "Form | float") -> "Form":
+        return apply(function, *args)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +77,7 @@ class Applied(Form):
 
 @dataclass(frozen=True, eq=False)
 class Drawn(Form):
-    """A variable that is neither normal nor lognormal: its law's quantile at a normal score."""
+    """A variable that is neither normal nor lognormal: its distribution's quantile at a normal score."""
 
     distribution: DistributionSpec
     args: dict[Node, Form]
@@ -232,12 +210,11 @@ def apply(function: str, *operands: Form | float) -> Form:
         return _scale(first, -1.0)
     if function == "exp":
         return exponential(first)
-    if isinstance(first, Exp) and function in ("log", "log10", "sqrt", "abs"):
-        by_name: dict[str, Form] = {
-            "log": first.exponent,
-            "log10": first.exponent / np.log(10),
-            "sqrt": first**0.5,
-            "abs": first,
-        }
-        return by_name[function]
+    if isinstance(first, Exp) and function in ("log", "log10"):
+        return first.exponent if function == "log" else first.exponent / np.log(10)
+    if isinstance(first, Exp) and function in ("sqrt", "abs"):
+        return first**0.5 if function == "sqrt" else first
     return _where(*args) if function == "where" else Applied(function, args)
+
+
+FORMS = Backend[Form](lambda number: Linear(np.float64(number)), apply)

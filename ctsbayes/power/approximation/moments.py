@@ -11,17 +11,7 @@ import numpy as np
 from ctsbayes.language.distributions.spec import assemble
 from ctsbayes.numerics.arrays import Value
 from ctsbayes.power.approximation import forms
-from ctsbayes.power.approximation.forms import (
-    Applied,
-    Drawn,
-    Exp,
-    Form,
-    Linear,
-    Score,
-    as_linear,
-    constant_value,
-    is_exactly,
-)
+from ctsbayes.power.approximation.forms import Applied, Drawn, Exp, Form, Linear, Score, as_linear, is_exactly
 from ctsbayes.power.approximation.integrand import Integrand
 from ctsbayes.power.approximation.log_moments import Moments, smallest_first
 from ctsbayes.power.approximation.quadrature import MEMORY, Effort, integrate
@@ -103,16 +93,14 @@ class MomentFinder:
             return self._sum(form)
         if isinstance(form, Drawn):
             return self._drawn(form)
-        if not isinstance(form, Exp | Applied):
-            return self._integral(form)
-        if isinstance(form, Exp) or form.function in ("*", "/"):
+        if isinstance(form, Exp) or (isinstance(form, Applied) and form.function in ("*", "/")):
             return self._product(form)
-        if form.function in ("<", "<=", ">", ">="):
+        if isinstance(form, Applied) and form.function in ("<", "<=", ">", ">="):
             return self._threshold(form)
         return self._integral(form)
 
     def _integral(self, form: Form) -> Moments:
-        if (value := constant_value(form)) is not None:
+        if (value := forms.constant_value(form)) is not None:
             return Moments.normal(value, 0.0)
         integrand = Integrand(form)
         key = (integrand.fingerprint(), self.effort)

@@ -2,29 +2,18 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from ctsbayes.numerics.arrays import Floats, Ints, Value
+from ctsbayes.numerics.arrays import Floats, Ints
+from ctsbayes.power.approximation.integrand import Integrand
 from ctsbayes.power.approximation.quadrature_rules import QuadratureRule, ladder
 
 _CHUNK = 32_768  # Values at a time, so that the work stays in the processor's cache.
 _UNREACHABLE = 1e-9  # No trial meets a subject this rare, so a NaN there does not reach an endpoint.
 _REMEMBERED_BYTES = 200_000_000
-
-
-class Integrable(Protocol):
-    smooth: bool
-    shape: tuple[int, ...]
-    size: int
-
-    @property
-    def dimensions(self) -> Sequence[object]: ...
-
-    def __call__(self, scores: Sequence[Floats], rows: Ints) -> Value: ...
 
 
 @dataclass(frozen=True)
@@ -43,7 +32,7 @@ def _weighted(values: Floats, weights: Floats) -> Floats:
     return np.array([mean, weights @ deviation])
 
 
-def _apply_rule(integrand: Integrable, rule: QuadratureRule, rows: Ints) -> Floats:
+def _apply_rule(integrand: Integrand, rule: QuadratureRule, rows: Ints) -> Floats:
     found = np.empty((2, rows.size))
     step = max(64, _CHUNK // rule.weights.size)
     for start in range(0, rows.size, step):
@@ -59,7 +48,7 @@ def _apply_rule(integrand: Integrable, rule: QuadratureRule, rows: Ints) -> Floa
 
 
 def integrate(
-    integrand: Integrable, effort: Effort, fused: Callable[[QuadratureRule, Ints], Floats] | None = None
+    integrand: Integrand, effort: Effort, fused: Callable[[QuadratureRule, Ints], Floats] | None = None
 ) -> Floats:
     """Shaped (2, 2, *draws): the best and second-best rule, by mean and variance. Their gap estimates the error."""
 
@@ -67,8 +56,8 @@ def integrate(
         if fused is None:
             return _apply_rule(integrand, rule, rows)
         moments = fused(rule, rows)
-        if (awkward := ~np.isfinite(moments).all(axis=0)).any():
-            moments[:, awkward] = _apply_rule(integrand, rule, rows[awkward])
+        if (not_finite := ~np.isfinite(moments).all(axis=0)).any():
+            moments[:, not_finite] = _apply_rule(integrand, rule, rows[not_finite])
         return moments
 
     rules = ladder(len(integrand.dimensions), integrand.smooth, effort.most_nodes)

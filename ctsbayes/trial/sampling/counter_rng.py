@@ -5,32 +5,32 @@ keeps curves over a sweep smooth. Each trial's stream is SplitMix64 (Steele, Lea
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ctsbayes.numerics.arrays import Floats, Ints
-from ctsbayes.numerics.jit import fast_log, inlined, kernel
+from ctsbayes.numerics.jit import Kernel, fast_log, inlined, kernel
 from ctsbayes.numerics.random_streams import generator, stream_key
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @inlined
-def _mix(z: Any) -> Any:
+def _mix(z: np.uint64) -> np.uint64:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
 
 
 @inlined
-def _unit(bits: Any) -> Any:
+def _unit(bits: np.uint64) -> np.floating:
     """Strictly between 0 and 1."""
     return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @kernel
-def _counters(key: Any, ids: Any, width: int) -> Any:
+def _counters(key: np.uint64, ids: Ints, width: int) -> NDArray[np.uint64]:
     counters = np.empty(ids.size * width, np.uint64)
     for trial in range(ids.size):
         start = _mix(key + np.uint64(ids[trial]) * _GOLDEN)
@@ -41,7 +41,7 @@ def _counters(key: Any, ids: Any, width: int) -> Any:
 
 
 @kernel
-def _uniforms(counters: Any) -> Any:
+def _uniforms(counters: NDArray[np.uint64]) -> Floats:
     out = np.empty(counters.size)
     for index in range(counters.size):
         out[index] = _unit(_mix(counters[index]))
@@ -49,7 +49,7 @@ def _uniforms(counters: Any) -> Any:
 
 
 @kernel
-def _normals(counters: Any) -> Any:
+def _normals(counters: NDArray[np.uint64]) -> Floats:
     """Box and Muller's method, keeping the sine alone. Over half a turn a short series gives it to 1e-13."""
     out = np.empty(counters.size)
     for index in range(counters.size):
@@ -68,14 +68,15 @@ class KeyedNoise:
     def __init__(self, seed: int, purpose: tuple[object, ...], ids: Ints) -> None:
         self.seed, self.purpose, self.ids, self.trials = seed, purpose, ids, ids.size
 
-    def _counters(self, name: str, shape: tuple[int, ...]) -> Any:
-        return _counters(np.uint64(stream_key(self.seed, *self.purpose, name)), self.ids, math.prod(shape))
+    def _numbers(self, convert: Kernel, name: str, shape: tuple[int, ...]) -> Floats:
+        counters = _counters(np.uint64(stream_key(self.seed, *self.purpose, name)), self.ids, math.prod(shape))
+        return np.reshape(convert(counters), (self.trials, *shape))
 
     def normal(self, name: str, shape: tuple[int, ...]) -> Floats:
-        return np.reshape(_normals(self._counters(name, shape)), (self.trials, *shape))
+        return self._numbers(_normals, name, shape)
 
     def uniform(self, name: str, shape: tuple[int, ...]) -> Floats:
-        return np.reshape(_uniforms(self._counters(name, shape)), (self.trials, *shape))
+        return self._numbers(_uniforms, name, shape)
 
     def generators(self) -> list[np.random.Generator]:
         return [generator(self.seed, *self.purpose, trial) for trial in self.ids]

@@ -1,19 +1,18 @@
 """Poisson and negative binomial values from uniform numbers, by compiled search along their probabilities."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ctsbayes.language.distributions.families import Count, NegativeBinomial
-from ctsbayes.numerics.arrays import Value
+from ctsbayes.numerics.arrays import Floats, Value
 from ctsbayes.numerics.jit import kernel
 
 _LARGEST_MEAN = 500.0  # Beyond this the chance of 0 underflows, and the general search takes over.
 
 
 @kernel
-def _search(uniform: Any, mean: Any, dispersion: Any) -> Any:
+def _search(uniform: Floats, mean: Floats, dispersion: Floats) -> Floats:
     out = np.empty(uniform.size)
     for i in range(uniform.size):
         odds = dispersion[i] * mean[i]
