@@ -57,10 +57,6 @@ class Arm:
     assessments: Mapping[str, Quantity]  # Those of the last four that are given, each whole, as it was written.
 
     @property
-    def conduct(self) -> dict[str, Quantity]:
-        return dict(self.assessments)
-
-    @property
     def periods(self) -> int:
         lists = [entry for entry in self.inputs.values() if entry.by_period]
         for entry in lists:

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
-from ctsbayes.errors import StudyError
+from ctsbayes.errors import Location, StudyError
 from ctsbayes.language.distributions.families import REAL, Domain
 from ctsbayes.language.expressions.tree import Formula
 from ctsbayes.numerics.arrays import Values
@@ -13,9 +14,13 @@ from ctsbayes.study.items import Item
 
 
 @dataclass(frozen=True, eq=False)
-class Quantity(Item):
+class Quantity:
     """A fault is kept until the value is used, since a fit or an analysis of real data needs no design."""
 
+    key: str
+    at: Location  # Of the key.
+    start: Location  # Of the value.
+    written: str
     mentions: tuple[str, ...]  # Everything in it that looks like a name.
     parsed: Formula | StudyError
 
@@ -25,7 +30,7 @@ class Quantity(Item):
             parsed = fault or item.formula
         except StudyError as error:
             parsed = error
-        return cls(item.value, item.key, item.at, item.start, tuple(item.words()), parsed)
+        return cls(item.key, item.at, item.start, item.written, tuple(item.words()), parsed)
 
     @classmethod
     def each(cls, item: Item, members: Callable[[Item], Iterable[Item]]) -> tuple["Quantity", ...]:
@@ -41,8 +46,15 @@ class Quantity(Item):
             raise self.parsed
         return self.parsed
 
+    @cached_property
+    def _text(self) -> Item:
+        return Item(self.written, self.key, self.at, self.formula.at)
+
+    def error(self, problem: str) -> StudyError:
+        return StudyError(problem, self.at)
+
     def number(self, settings: Values, domain: Domain = REAL, finite: bool = True) -> float:
-        return options.number(self, settings, domain, finite)
+        return options.number(self._text, settings, domain, finite)
 
     def whole(self, settings: Values, least: int, most: int) -> int:
-        return options.whole(self, settings, least, most)
+        return options.whole(self._text, settings, least, most)
