@@ -34,10 +34,6 @@ class ArmModel:
     lloq: Mapping[str, Node]
     per_time_for_mmrm: tuple[str, ...]  # Drawn at each time only because an `mmrm` analysis has them as its endpoint.
 
-    @property
-    def drawn(self) -> dict[str, Varies]:
-        return {name: Varies.TIME if level is Level.TIME else Varies.NEVER for name, level in self.levels.items()}
-
     @cached_property
     def variables(self) -> dict[str, Step]:
         return {name: statement for statement in self.statements for name in statement.names}

@@ -8,8 +8,7 @@ from ctsbayes.dynamics.time_course import TimeCourse
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.distributions.correlation import Correlation
 from ctsbayes.language.expressions.tree import Name, Node, Number, names_in
-from ctsbayes.language.model.levels import RepeatedMeasures, resolve_levels, unclear_level
-from ctsbayes.language.model.levels import Varies as Varies
+from ctsbayes.language.model.levels import RepeatedMeasures, Varies, resolve_levels, unclear_level
 from ctsbayes.language.model.ode_system import system_for
 from ctsbayes.language.model.statements import Assignment, Random
 from ctsbayes.language.model.time_statements import OF_CURVE, TIME, ExposureMetric, State
