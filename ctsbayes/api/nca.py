@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ctsbayes.data.nca.columns import NcaOptions
 from ctsbayes.data.nca.table import NcaResult, nca_table
 from ctsbayes.data.tables.table import Data, read_table
 from ctsbayes.report.pages.nca import headline, nca_page
@@ -67,4 +68,4 @@ def nca(
     and `lloq` the limit of quantification. `columns` maps roles to column names.
     """
     table = read_table(data)
-    return Nca(nca_table(table, columns or {}, route, auc, intervals, duration=duration, lloq=lloq), table.source)
+    return Nca(nca_table(table, columns or {}, NcaOptions(route, auc, intervals, duration, lloq)), table.source)

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from ctsbayes.data.nca.columns import NcaOptions
 from ctsbayes.data.tables.table import Data, read_table
+from ctsbayes.proportionality.reading import Reading
 from ctsbayes.proportionality.run import Assessment, analyse_study
 from ctsbayes.report.pages.proportionality import answers, proportionality_page
 from ctsbayes.results.csv import write_csv
@@ -64,13 +66,6 @@ def dose_proportionality(
     intercept if subjects have several doses. `limits` bound the dose-normalised ratio, `metrics` names the
     exposures, and `first_day` is the day on which repeated dosing began.
     """
-    findings = analyse_study(
-        read_table(data),
-        random=random,
-        limits=limits,
-        columns={role.casefold(): name for role, name in (columns or {}).items()},
-        metrics=[metrics] if isinstance(metrics, str) else metrics,
-        first_day=first_day,
-        nca_options={"route": route, "auc": auc, "intervals": intervals},
-    )
-    return DoseProportionality(findings)
+    roles = {role.casefold(): name for role, name in (columns or {}).items()}
+    reading = Reading(roles, [metrics] if isinstance(metrics, str) else metrics, NcaOptions(route, auc, intervals))
+    return DoseProportionality(analyse_study(read_table(data), reading, random, limits, first_day))

@@ -16,7 +16,6 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    from ctsbayes.cli import nca, proportionality  # noqa: F401 (importing it adds its command)
     from ctsbayes.cli.commands import app
     from ctsbayes.cli.terminal import say
 

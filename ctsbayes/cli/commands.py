@@ -28,6 +28,14 @@ Columns = Annotated[
     list[str] | None, typer.Option(metavar="ROLE=NAME", help="Say which column has a role. May be repeated.")
 ]
 WorkerCount = Annotated[int | None, typer.Option(metavar="N", help="The number of cores to use. [default: all]")]
+Route = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="oral, iv-bolus or iv-infusion. [default: the data's own, or else oral]"),
+]
+Auc = Annotated[str, typer.Option(metavar="RULE", help="linear, or linear-log: linear up and log down.")]
+Intervals = Annotated[
+    list[str] | None, typer.Option(metavar="FROM-TO", help="Add the AUC over these times. May be repeated.")
+]
 
 
 def _pairs(texts: list[str] | None, option: str, example: str) -> dict[str, str]:
@@ -48,6 +56,16 @@ def _load(path: Path, settings: list[str] | None) -> "ctsbayes.Study":
 def _columns(texts: list[str] | None) -> dict[str, str]:
     pairs = [pair for text in texts or [] for pair in re.split(r",\s*(?=\w+=)", text)]
     return _pairs(pairs, "--columns", "subject=PATNO")
+
+
+def _intervals(texts: list[str] | None) -> list[tuple[float, float]]:
+    intervals = []
+    for text in texts or []:
+        match = re.fullmatch(r"\s*(\d*\.?\d+)\s*[-:\u2013]\s*(\d*\.?\d+)\s*", text)
+        if not match:
+            raise StudyError(f"--interval {quoted(text)} needs two times, as in '--interval 0-12'.")
+        intervals.append((float(match[1]), float(match[2])))
+    return intervals
 
 
 def _save_table(table: "DataFrame", folder: Path, command: str, name: str) -> Path:
@@ -135,10 +153,8 @@ def analyse(
     path = _save_table(table, out or Path(f"{study.stem}-results"), "analyse", "analysis.csv")
     for row in table.head(12).to_dict("records"):
         shown = {name: value for name, value in row.items() if value == value and name != "analysis"}
-        say(
-            f"{row['analysis']}: "
-            + ", ".join(f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for k, v in shown.items())
-        )
+        pairs = (f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in shown.items())
+        say(f"{row['analysis']}: {', '.join(pairs)}")
     say("\n".join([*(f"Note: {note}" for note in table.attrs["notes"]), f"Wrote {path}"]))
 
 
@@ -184,3 +200,58 @@ def validate(
 def schema() -> None:
     """Print the JSON Schema of a study file, for an editor."""
     print(Path(ctsbayes.__file__).with_name("study.schema.json").read_text("utf-8"), end="")  # Never wrapped.
+
+
+@app.command()
+def nca(
+    data: DataPath,
+    route: Route = None,
+    auc: Auc = "linear-log",
+    interval: Intervals = None,
+    duration: Annotated[float | None, typer.Option(metavar="TIME", help="The length of an infusion.")] = None,
+    lloq: Annotated[float | None, typer.Option(metavar="CONC", help="The lower limit of quantification.")] = None,
+    columns: Columns = None,
+    out: Out = None,
+) -> None:
+    """Compute Cmax, AUC and half-life from concentrations."""
+    folder = out or Path(f"{data.stem}-nca")
+    check_folder(folder, "nca")
+    intervals, roles = _intervals(interval), _columns(columns)
+    result = ctsbayes.nca(data, route=route, auc=auc, intervals=intervals, duration=duration, lloq=lloq, columns=roles)
+    report = result.save(folder)
+    say(f"{result!r}\n\nTable: {folder / 'nca.csv'}\nReport: {report}")
+
+
+@app.command("dose-proportionality")
+def dose_proportionality(
+    data: DataPath,
+    out: Out = None,
+    random: Annotated[
+        str | None,
+        typer.Option(metavar="none|intercept|slope|fixed", help="The subject effect. [default: from the design]"),
+    ] = None,
+    limits: Annotated[
+        tuple[float, float], typer.Option(metavar="LOW HIGH", help="The limits of the dose-normalised ratio.")
+    ] = (0.8, 1.25),
+    metric: Annotated[list[str] | None, typer.Option(metavar="NAME", help="An exposure. May be repeated.")] = None,
+    columns: Columns = None,
+    route: Route = None,
+    auc: Auc = "linear-log",
+    interval: Intervals = None,
+    first_day: Annotated[float, typer.Option(metavar="DAY", help="The day on which repeated dosing began.")] = 1,
+) -> None:
+    """Judge whether exposure is proportional to dose."""
+    folder = out or Path(f"{data.stem}-proportionality")
+    check_folder(folder, "dose-proportionality")
+    result = ctsbayes.dose_proportionality(
+        data,
+        random=random,
+        limits=limits,
+        columns=_columns(columns),
+        metrics=metric or (),
+        route=route,
+        auc=auc,
+        intervals=_intervals(interval),
+        first_day=first_day,
+    )
+    say(f"{result!r}\n\nReport: {result.save(folder)}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctsbayes.data.tables.cells import Texts
 from ctsbayes.data.tables.table import Table
-from ctsbayes.errors import Location, StudyError, listed, quoted
+from ctsbayes.errors import StudyError, listed, quoted
 from ctsbayes.limits import DOSE_RECORDS
 from ctsbayes.numerics.arrays import Flags, Floats, Ints
 
@@ -75,10 +75,9 @@ def check_samples(table: Table, column: str, kept: Flags) -> None:
             for v in np.unique((_item(table, kind) if numeric else table.texts(kind))[kept])
         ]
         if len(kinds) > 1:
-            raise StudyError(
+            raise table.error(
                 f"the column {quoted(column)} mixes kinds of measurement: {kind} is {listed(kinds, last='or')}. Choose "
-                f"one, as in --where '{kind} == {kinds[0]}', or give each kind a column named like its variable.",
-                Location(table.source),
+                f"one, as in --where '{kind} == {kinds[0]}', or give each kind a column named like its variable."
             )
 
 

@@ -9,7 +9,7 @@ from ctsbayes.data.tables.cells import is_number, is_quantity
 from ctsbayes.data.tables.roles import USUAL_NAMES, find_roles
 from ctsbayes.data.tables.table import Table
 from ctsbayes.data.trials import Trials
-from ctsbayes.errors import Location, StudyError, listed, quoted
+from ctsbayes.errors import StudyError, listed, quoted
 from ctsbayes.limits import PADDED_VALUES
 from ctsbayes.numerics.arrays import Flags, Floats, Ints, Values
 
@@ -51,7 +51,7 @@ class RealData:
 
     def __init__(self, table: Table, given: Mapping[str, str]) -> None:
         if not len(table):
-            raise StudyError("no rows are left to analyse. Check the data.", Location(table.source))
+            raise table.error("no rows are left to analyse. Check the data.")
         self.table = table
         self._given = {name: table.column(column) for name, column in given.items()}
         timed = {"time": given["t"], **given} if "t" in given else given
@@ -97,10 +97,9 @@ class RealData:
         index = (self._trial, slot, self._period, self._visits())
         shape = tuple(int(axis.max()) + 1 for axis in index)
         if np.prod(shape, dtype=float) > PADDED_VALUES:
-            raise StudyError(
+            raise self.table.error(
                 f"trials, subjects, periods and visits come to {' x '.join(map(str, shape))} values, over the limit "
-                f"of {PADDED_VALUES:,}. Check the subject and period columns, or split the file.",
-                Location(self.table.source),
+                f"of {PADDED_VALUES:,}. Check the subject and period columns, or split the file."
             )
         present = np.zeros(shape, np.bool_)
         present[index] = True
@@ -147,7 +146,7 @@ class RealData:
         arm, arms = self._labels(column)
         crossed = self._strays(arm, self._subject).size
         if crossed and "arm" not in self._given and not self._strays(arm, _groups(self._subject, self._period)).size:
-            self._notes.append(f"Column {quoted(column)} changes between periods, so this was read as a crossover.")
+            self.note(f"Column {quoted(column)} changes between periods, so this was read as a crossover.")
             column = find_roles(self.table, ["sequence"], self._given).get("sequence")
             arm, arms = self._labels(column)
         strays = self._strays(arm, self._subject)
@@ -162,11 +161,8 @@ class RealData:
             )
         counts = np.bincount(arm[_firsts(self._subject)])
         each = listed(f"{quoted(name, 25)} ({count:,})" for name, count in zip(arms, counts, strict=True))
-        self._notes.append(
-            f"The arms come from column {quoted(column)}. Their subjects: {each}."
-            if column
-            else "All rows are in one arm."
-        )
+        source = f"The arms come from column {quoted(column)}. Their subjects: {each}."
+        self.note(source if column else "All rows are in one arm.")
         return arm, arms
 
     def _slots(self) -> tuple[Ints, Ints]:
@@ -185,7 +181,7 @@ class RealData:
             return visit
         column = self.roles.get("time")
         if column is None:
-            self._notes.append("There is no time column, so a subject's repeated rows were read as visits, in order.")
+            self.note("There is no time column, so a subject's repeated rows were read as visits, in order.")
             return visit
         self._require(column)
         times, moment = np.unique(self.table.numbers(column), return_inverse=True)
@@ -200,7 +196,7 @@ class RealData:
             )
         if times.size <= _SPARSEST_SCHEDULE * (visit.max() + 1):
             return moment
-        self._notes.append("Subjects share no schedule of times, so each one's visits were numbered in time order.")
+        self.note("Subjects share no schedule of times, so each one's visits were numbered in time order.")
         order = np.argsort(moment, kind="stable")
         visit[order] = _counter(record[order])
         return visit
@@ -230,5 +226,5 @@ class RealData:
         else:
             return self.table.numbers(column)
         meaning = " and ".join(f"{quoted(words[level])} as {value}" for level, value in coding.items())
-        self._notes.append(f"Column {quoted(column)} was read with {meaning}.")
+        self.note(f"Column {quoted(column)} was read with {meaning}.")
         return np.array([coding.get(text.casefold(), np.nan) for text in spelled], np.float64)[codes]

@@ -28,6 +28,11 @@ class Rows:
     period: Ints
     visit: Ints
 
+    @property
+    def present(self) -> Flags:
+        """`seen`, even when nothing is missing."""
+        return np.ones((1, self.arm.size), bool) if self.seen is None else self.seen
+
 
 @dataclass(frozen=True)
 class Trials:
@@ -53,9 +58,8 @@ class Trials:
         """The values, and masks of where its inputs are present."""
         value = evaluate(formula.tree, {**self.settings, **self.columns})
         used = [self.columns[name] for name in formula.names if name in self.columns]
-        return np.array(value, np.float64, ndmin=4, copy=None), [
-            ~np.isnan(column) for column in used if has_nan(column)
-        ]
+        present = [~np.isnan(column) for column in used if has_nan(column)]
+        return np.array(value, np.float64, ndmin=4, copy=None), present
 
     def where(self, condition: Formula) -> "Trials":
         """The rows that meet a condition."""

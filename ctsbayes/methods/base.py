@@ -114,7 +114,6 @@ class Method(ABC):
     failure = "too few subjects with data, or no variation among them"  # Why a fit may fail.
 
     def __init__(self, options: Options, scope: Scope) -> None:
-        self.item = options.item
         self.name, self.at = options.name, options.at
         self.arms = tuple(scope.arms)  # Those whose data it reads.
         self.filtered = "where" in options  # It sees only some of the rows.
@@ -160,6 +159,9 @@ class Testable(Method):
     def nominal_level(self) -> float:
         return self.hypothesis.tail * len(self.hypothesis.signs)
 
+    def no_fit(self) -> Outputs:
+        return dict.fromkeys(self.outputs, float("nan")) | {"significant": False, "failed": True}
+
     def with_alpha(self, alpha: float) -> Self:
         other = copy.copy(self)
         other.hypothesis = replace(self.hypothesis, alpha=alpha)
@@ -200,6 +202,7 @@ class FitsCurve(Testable):
         super().__init__(options, scope)
         self.predictor = scope.expression(options, "predictor")
         self.target = options.number("target_effect") if "target_effect" in options else None
+        self.targets = () if self.target is None else ("target_dose", "target_dose_lower", "target_dose_upper")
 
 
 class Composite(Method):
@@ -222,5 +225,5 @@ class Composite(Method):
     def analyse(self, data: Trials) -> Outputs:
         return {}
 
-    @abstractmethod
-    def combine(self, outputs: Mapping[str, Outputs]) -> Outputs: ...
+    def combine(self, outputs: Mapping[str, Outputs]) -> Outputs:
+        return {}

@@ -2,9 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from ctsbayes.data.frames import to_frame
 from ctsbayes.data.trials import Trials
@@ -13,20 +14,14 @@ from ctsbayes.methods.base import Method, Outputs, Scope
 from ctsbayes.plugins import failure
 from ctsbayes.study.options import Options
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _FIT_FAILURES = (ArithmeticError, np.linalg.LinAlgError)
-
-
-def function_name(function: Callable[..., object], default: str) -> str:
-    return getattr(function, "__name__", default)
 
 
 class Custom(Method):
     """Calls `function(data, **keys)` with a DataFrame, and expects a dict of numbers, or None if the fit failed."""
 
     function: ClassVar[Callable[..., Any]]
+    title: ClassVar[str]
     open_outputs = True
     failure = "the function returned None or failed=True, or met an arithmetic or linear-algebra error"
 
@@ -39,11 +34,7 @@ class Custom(Method):
     def claim(self) -> str:
         return f"the function {self.title} finds it significant"
 
-    @property
-    def title(self) -> str:
-        return quoted(function_name(type(self).function, "analysis"))
-
-    def _one(self, frame: "pd.DataFrame") -> Mapping[str, float]:
+    def _one(self, frame: pd.DataFrame) -> Mapping[str, float]:
         try:
             found = type(self).function(frame, **self.arguments)
             return {"failed": 1.0} if found is None else {str(key): float(value) for key, value in found.items()}
@@ -72,4 +63,5 @@ def custom_method(function: Callable[..., object]) -> type[Method]:
     keys = {
         a.name: "an argument of the function." for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)
     }
-    return type("Custom", (Custom,), {"function": staticmethod(function), "keys": keys})
+    title = quoted(getattr(function, "__name__", "analysis"))
+    return type("Custom", (Custom,), {"function": staticmethod(function), "keys": keys, "title": title})

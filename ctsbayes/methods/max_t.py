@@ -6,7 +6,6 @@ deterministic and a correlation matrix may be singular.
 """
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -43,7 +42,7 @@ def _loadings(covariances: Floats) -> Floats:
 
 
 @kernel
-def _bin_heights(loadings: Any, directions: Any, two_sided: bool, shares: Any) -> None:
+def _bin_heights(loadings: Floats, directions: Floats, two_sided: bool, shares: Floats) -> None:
     """Splits each direction, and its opposite, between the two nearest heights."""
     count, last = directions.shape[1], shares.shape[1] - 1
     along, heights = np.empty(count), np.empty((2, count))
@@ -67,7 +66,7 @@ def _bin_heights(loadings: Any, directions: Any, two_sided: bool, shares: Any) -
                 shares[case, below + 1] += (place - below) * weight
 
 
-class _NullLaw:
+class _NullDistribution:
     """The distribution of the maximum, for each of a stack of correlation matrices."""
 
     def __init__(self, correlations: Floats, two_sided: bool) -> None:
@@ -91,15 +90,15 @@ def _single_tail(t: Value, df: Value, two_sided: bool) -> Value:
 
 
 @lru_cache(maxsize=64)
-def _law(correlation: bytes, two_sided: bool) -> _NullLaw:
+def _null(correlation: bytes, two_sided: bool) -> _NullDistribution:
     entries = np.frombuffer(correlation)
-    return _NullLaw(entries.reshape(1, round(entries.size**0.5), -1), two_sided)
+    return _NullDistribution(entries.reshape(1, round(entries.size**0.5), -1), two_sided)
 
 
 @lru_cache(maxsize=256)
 def _table(correlation: bytes, df: float, two_sided: bool) -> tuple[Floats, Floats]:
     t = -np.sign(_SCORES) * special.stdtrit(min(df, 1e7), special.ndtr(-np.abs(_SCORES)))
-    return t, _law(correlation, two_sided).adjustment(t, df)
+    return t, _null(correlation, two_sided).adjustment(t, df)
 
 
 def max_t_tail(t: Value, correlation: Floats, df: Value, two_sided: bool) -> Floats:
@@ -113,24 +112,25 @@ def max_t_tail(t: Value, correlation: Floats, df: Value, two_sided: bool) -> Flo
     if correlation.ndim == 2:
         adjustment = np.interp(t, *_table(np.asarray(correlation, float).tobytes(), float(df), two_sided))
     else:
-        law = _NullLaw(correlation, two_sided)
-        adjustment = np.reshape([law.adjustment(row, df) for row in np.atleast_2d(t)], t.shape)
+        null = _NullDistribution(correlation, two_sided)
+        adjustment = np.reshape([null.adjustment(row, df) for row in np.atleast_2d(t)], t.shape)
     return np.asarray(np.minimum(adjustment * _single_tail(t, df, two_sided), 1.0))
 
 
 def max_t_critical(alpha: float, correlations: Floats, df: Floats, two_sided: bool) -> Floats:
     """The critical value for each matrix of a stack, by iterating on the adjustment, which changes slowly with t."""
-    law = _law(correlations.tobytes(), two_sided) if len(correlations) == 1 else _NullLaw(correlations, two_sided)
-    critical: Value = -special.stdtrit(df, alpha / law.sides)
+    single = len(correlations) == 1
+    null = _null(correlations.tobytes(), two_sided) if single else _NullDistribution(correlations, two_sided)
+    critical: Value = -special.stdtrit(df, alpha / null.sides)
     for _ in range(50):
-        previous, critical = critical, -special.stdtrit(df, alpha / law.sides / law.adjustment(critical, df))
+        previous, critical = critical, -special.stdtrit(df, alpha / null.sides / null.adjustment(critical, df))
         if np.allclose(previous, critical, rtol=0, atol=1e-5):
             break
     return np.asarray(critical)
 
 
 @summing_kernel
-def _exceed(means: Any, loadings: Any, critical: Any, df: Any, normals: Any, out: Any) -> None:
+def _exceed(means: Floats, loadings: Floats, critical: Floats, df: Floats, normals: Floats, out: Floats) -> None:
     """At each point, no statistic is significant for an interval along the principal axis, whose chance is exact."""
     count = normals.shape[1]
     limit, room, low, high = np.empty(count), np.empty(count), np.empty(count), np.empty(count)

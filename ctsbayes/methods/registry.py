@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from importlib import import_module
 
 from ctsbayes.methods.base import EndpointKind, Method
-from ctsbayes.methods.custom import custom_method, function_name
+from ctsbayes.methods.custom import custom_method
 from ctsbayes.plugins import METHODS, installed, load_plugin
 from ctsbayes.study.analysis import AnalysisSpec
 
@@ -36,7 +36,7 @@ def built_in(name: str) -> type[Method]:
 
 def find_method(spec: AnalysisSpec) -> tuple[str, type[Method]]:
     if not isinstance(name := spec.method, str):
-        return function_name(name, "python"), custom_method(name)
+        return getattr(name, "__name__", "python"), custom_method(name)
     if name in BUILT_IN:
         return name, built_in(name)
     spec.options.choice("method", [*BUILT_IN, *installed(METHODS)], kind="methods")

@@ -17,13 +17,13 @@ from ctsbayes.methods.registry import find_method
 from ctsbayes.methods.sequential.group_sequential import LOOK_KEYS, GroupSequential, read_looks
 from ctsbayes.numerics.arrays import Flags, Values
 from ctsbayes.study.analysis import ANALYSIS_KEYS, AnalysisSpec
-from ctsbayes.study.items import Item
 from ctsbayes.study.options import Keys, Options
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
     name: str
+    at: Location
     method_name: str
     method: Method
     looks: GroupSequential | None
@@ -33,15 +33,10 @@ class Analysis:
     where: Formula | None
     keep: tuple[str, ...]
     needs_simulation: str  # What rules out a power formula, or nothing.
-    options: Options
 
     @property
     def names(self) -> tuple[str, ...]:
         return (self.name,)
-
-    @property
-    def at(self) -> Location:
-        return self.method.at
 
     @property
     def uses(self) -> tuple[str, ...]:
@@ -128,19 +123,14 @@ def _build(spec: AnalysisSpec, settings: Values, scope: Scope, known: Collection
     if looks := read_looks(method, options):
         method = looks.method
     if known is not None:
-        for output, (value, at) in spec.truth.items():
-            truth[_output(output, at, method)] = checked(value, known, "settings and parameters")
+        for output, value in spec.truth.items():
+            _output(output, value.at, method)
+            truth[output] = checked(value.formula, known, "settings and parameters")
     if where := spec.where(scope.variables):
         scope.checked(where)
     keep = tuple(_output(output, at, method) for output, at in spec.keep.items())
-    reason = _needs_simulation(name, method, options)
-    return Analysis(
-        spec.name, name, method, looks, tuple(scope.used), spec.success, truth, where, keep, reason, options
-    )
-
-
-def read_analyses(section: Item, settings: Values, scope: Scope, parameters: Sequence[str] | None) -> list[Analysis]:
-    return build_analyses([*map(AnalysisSpec.read, section.entries().values())], settings, scope, parameters)
+    success, reason = spec.success.formula if spec.success else None, _needs_simulation(name, method, options)
+    return Analysis(spec.name, spec.at, name, method, looks, tuple(scope.used), success, truth, where, keep, reason)
 
 
 def build_analyses(

@@ -10,6 +10,7 @@ from scipy import special
 from ctsbayes.proportionality.model import LinearModel, factor, fit_terms, interval
 from ctsbayes.proportionality.observations import Exposures, title
 from ctsbayes.proportionality.power_model import Records, ends
+from ctsbayes.proportionality.steady_state import time_to_steady_state
 
 INTERACTION_LEVEL = 0.05
 _OPEN_ENDED = re.compile(r"auc.*(inf|if[op]|la?st|end|all)|auc[0_ -]*t$", re.IGNORECASE)
@@ -110,8 +111,6 @@ def steady_state_rows(found: Exposures, first_day: float, notes: list[str], warn
         for dose, part in rows[(rows["y"] > 0) & (rows["day"] > first_day)].groupby("level"):
             if part["day"].nunique() < 4:
                 continue
-            from ctsbayes.proportionality.steady_state import time_to_steady_state
-
             codes, names = pd.factorize(part["subject"])
             fit = time_to_steady_state(codes, part["day"].to_numpy(float) - first_day, part["y"].to_numpy(float))
             notes.append(f"Time to steady state counts from day {first_day:g}, which --first-day changes.")

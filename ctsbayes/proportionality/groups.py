@@ -18,23 +18,18 @@ def descriptive_rows(found: Exposures) -> Records:
             scales["per dose"] = rows["y"] / rows["dose"]
         for scale, values in scales.items():
             for dose, y in values.groupby(rows["level"]):
-                yield (
-                    "descriptives",
-                    labels
-                    | {
-                        "scale": scale,
-                        "dose": dose,
-                        "n": len(y),
-                        "mean": y.mean(),
-                        "sd": y.std(),
-                        "se": y.sem(),
-                        **dict(
-                            zip(("min", "q25", "median", "q75", "max"), y.quantile(np.linspace(0, 1, 5)), strict=True)
-                        ),
-                        "geometric_mean": math.exp(np.log(y).mean()) if y.min() > 0 else math.nan,
-                        "cv_percent": 100 * y.std() / y.mean() if y.mean() else math.nan,
-                    },
-                )
+                row = {
+                    "scale": scale,
+                    "dose": dose,
+                    "n": len(y),
+                    "mean": y.mean(),
+                    "sd": y.std(),
+                    "se": y.sem(),
+                    **dict(zip(("min", "q25", "median", "q75", "max"), y.quantile(np.linspace(0, 1, 5)), strict=True)),
+                    "geometric_mean": math.exp(np.log(y).mean()) if y.min() > 0 else math.nan,
+                    "cv_percent": 100 * y.std() / y.mean() if y.mean() else math.nan,
+                }
+                yield "descriptives", labels | row
 
 
 def discrete_rows(found: Exposures, limits: Limits, warnings: list[str]) -> Records:
@@ -49,21 +44,18 @@ def discrete_rows(found: Exposures, limits: Limits, warnings: list[str]) -> Reco
         for (i, low), (j, high) in combinations(enumerate(doses), 2):
             difference = model.contrast(model.level("dose", j) - model.level("dose", i))
             normalised, wider = (np.exp(interval(*difference, level)) for level in (0.9, 0.95))
-            yield (
-                "pairwise_ratios",
-                labels
-                | {
-                    "dose": high,
-                    "reference": low,
-                    "dose_ratio": high / low,
-                    **ends(normalised * high / low, "ratio"),
-                    "lower_95": wider[1] * high / low,
-                    "upper_95": wider[2] * high / low,
-                    **ends(normalised, "normalised", "normalised_"),
-                    "df": difference[2],
-                    "conclusion": verdict(normalised[1], normalised[2], limits),
-                },
-            )
+            row = {
+                "dose": high,
+                "reference": low,
+                "dose_ratio": high / low,
+                **ends(normalised * high / low, "ratio"),
+                "lower_95": wider[1] * high / low,
+                "upper_95": wider[2] * high / low,
+                **ends(normalised, "normalised", "normalised_"),
+                "df": difference[2],
+                "conclusion": verdict(normalised[1], normalised[2], limits),
+            }
+            yield "pairwise_ratios", labels | row
 
 
 def time_mean_rows(found: Exposures) -> Records:
@@ -83,10 +75,6 @@ def shift_rows(found: Exposures) -> Records:
         for (low, first), (high, second) in combinations(groups, 2):
             pairs = (second - first).dropna().to_numpy()
             shift = paired_shift(pairs) if len(pairs) else unpaired_shift(second.to_numpy(), first.to_numpy())
-            row = {
-                "dose": high,
-                "reference": low,
-                "paired": len(pairs) > 0,
-                "n": len(pairs) or len(first) + len(second),
-            }
+            n = len(pairs) or len(first) + len(second)
+            row = {"dose": high, "reference": low, "paired": len(pairs) > 0, "n": n}
             yield "time_differences", labels | row | ends(shift, "difference")

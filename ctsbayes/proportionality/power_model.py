@@ -78,40 +78,34 @@ def power_rows(found: Exposures, random: str | None, limits: Limits, warnings: l
             warnings.append(f"{name}: period is confounded with dose, so the slope includes any period effect.")
         slope = interval(*fitted, 0.9)
         span, widest = rows["dose"].max() / rows["dose"].min(), max_dose_ratio(slope[1], slope[2], limits)
-        yield (
-            "power_model",
-            labels
-            | {
-                **dict(zip(("estimate", "se", "df"), fitted, strict=True)),
-                **ends(slope),
-                "max_dose_ratio": widest,
-                "conclusion": verdict(span ** (slope[1] - 1), span ** (slope[2] - 1), limits),
-                "covers_one": bool(slope[1] <= 1 <= slope[2]),
-                "dose_ratio": span,
-                "slope_limit_lower": 1 + math.log(limits[0]) / math.log(span),
-                "slope_limit_upper": 1 + math.log(limits[1]) / math.log(span),
-                "alpha": math.exp(model.contrast(model.weights("slope", 0.0))[0]),
-                "residual_sd": float(model.fit.residual_sd[0]),
-                "n": len(rows),
-                "subjects": rows["subject"].nunique(),
-                "random": used,
-                "singular": singular,
-            },
-        )
+        row = {
+            **dict(zip(("estimate", "se", "df"), fitted, strict=True)),
+            **ends(slope),
+            "max_dose_ratio": widest,
+            "conclusion": verdict(span ** (slope[1] - 1), span ** (slope[2] - 1), limits),
+            "covers_one": bool(slope[1] <= 1 <= slope[2]),
+            "dose_ratio": span,
+            "slope_limit_lower": 1 + math.log(limits[0]) / math.log(span),
+            "slope_limit_upper": 1 + math.log(limits[1]) / math.log(span),
+            "alpha": math.exp(model.contrast(model.weights("slope", 0.0))[0]),
+            "residual_sd": float(model.fit.residual_sd[0]),
+            "n": len(rows),
+            "subjects": rows["subject"].nunique(),
+            "random": used,
+            "singular": singular,
+        }
+        yield "power_model", labels | row
         for step, ratio in (("doubling", 2.0), ("range studied", span), ("largest proportional", widest)):
             if ratio < 1e30:
                 normalised = ratio ** (slope - 1)
-                yield (
-                    "dose_ratios",
-                    labels
-                    | {
-                        "step": step,
-                        "dose_ratio": ratio,
-                        **ends(ratio**slope, "ratio"),
-                        **ends(normalised, "normalised", "normalised_"),
-                        "conclusion": verdict(normalised[1], normalised[2], limits),
-                    },
-                )
+                row = {
+                    "step": step,
+                    "dose_ratio": ratio,
+                    **ends(ratio**slope, "ratio"),
+                    **ends(normalised, "normalised", "normalised_"),
+                    "conclusion": verdict(normalised[1], normalised[2], limits),
+                }
+                yield "dose_ratios", labels | row
         yield from _diagnostics(labels, rows, model, used)
     if singulars:
         check = " Compare with --random intercept." if random == "slope" else ""

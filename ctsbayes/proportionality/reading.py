@@ -3,11 +3,12 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ctsbayes.data.nca.columns import NcaOptions
 from ctsbayes.data.tables.cells import Texts
 from ctsbayes.data.tables.roles import find_roles
 from ctsbayes.data.tables.table import Table, folded
@@ -23,11 +24,12 @@ _FROM_NCA = re.compile(r"cmax|tmax|tlag|half_life|mrt|auc_last|auc_inf|auc_\d.*"
 _NCA_MARKS = {"lambda_z_points", "large_extrapolation", "cpredose", "tlast"}  # The columns by which nca.csv is known.
 
 
-class _Read(NamedTuple):
-    """Every row, whatever its dose. `conditions` may hold the route and the treatment."""
+class Reading(NamedTuple):
+    """The options that say what to take from a table."""
 
-    found: Exposures
-    conditions: pd.DataFrame
+    columns: Mapping[str, str]
+    metrics: Sequence[str]
+    nca: NcaOptions
 
 
 def _has(table: Table, role: str, columns: Mapping[str, str]) -> bool:
@@ -49,10 +51,9 @@ def _roles(table: Table, wanted: Sequence[str], columns: Mapping[str, str], note
 
 
 def _no_dose(table: Table) -> StudyError:
-    return StudyError(
+    return table.error(
         "no column holds the dose. Name it with --columns dose=NAME, or add one (in CDISC data, from EX). "
-        f"The columns are: {listed(table.names)}.",
-        Location(table.source),
+        f"The columns are: {listed(table.names)}."
     )
 
 
@@ -105,23 +106,16 @@ def _is_timed(table: Table, columns: Mapping[str, str]) -> bool:
 
 
 def _from_profiles(
-    table: Table,
-    roles: Mapping[str, str],
-    columns: Mapping[str, str],
-    metrics: Sequence[str],
-    nca_options: Mapping[str, Any],
-    notes: list[str],
-    warnings: list[str],
-) -> _Read:
+    table: Table, roles: Mapping[str, str], reading: Reading, notes: list[str], warnings: list[str]
+) -> tuple[Exposures, pd.DataFrame]:
     from ctsbayes.data.nca.table import nca_table
 
-    at = Location(table.source)
     if "nominal" in roles:
-        raise StudyError("planned doses need a table of metrics. Run 'ctsbayes nca', and add them to nca.csv.", at)
-    given = dict(columns)
-    if "dose" in roles and not find_roles(table, ["dose"], columns):
+        raise table.error("planned doses need a table of metrics. Run 'ctsbayes nca', and add them to nca.csv.")
+    given, metrics = dict(reading.columns), reading.metrics
+    if "dose" in roles and not find_roles(table, ["dose"], given):
         given["dose"] = roles["dose"]
-    result = nca_table(table, given, **nca_options)
+    result = nca_table(table, given, reading.nca)
     notes += result.notes
     warnings += result.warnings
     nca, samples = result.metrics, result.samples
@@ -132,7 +126,7 @@ def _from_profiles(
         design["day"] = _days(design["day"], table.source, notes)
     for name in metrics:
         if name not in nca.select_dtypes("number"):
-            raise StudyError(f"there is no metric {quoted(name)}. {suggestion(name, nca.columns, 'metrics')}", at)
+            raise table.error(f"there is no metric {quoted(name)}. {suggestion(name, nca.columns, 'metrics')}")
     names = [name for name in nca.columns if _FROM_NCA.fullmatch(name) or name in metrics]
     values = nca[names].astype(float)
     keys = [key for key in ("subject", "analyte", "period", "day", "dose") if key in nca and key in samples]
@@ -145,14 +139,13 @@ def _from_profiles(
     trough = "cpredose" if "cpredose" in nca else None
     if trough:
         values[trough] = nca[trough]
-    return _Read(
-        Exposures(table.source, design, values, sort_metrics(names, metrics, notes), trough, nca, samples), nca
-    )
+    return Exposures(table.source, design, values, sort_metrics(names, metrics, notes), trough, nca, samples), nca
 
 
 def _from_metrics(
     table: Table, roles: Mapping[str, str], columns: Mapping[str, str], metrics: Sequence[str], notes: list[str]
-) -> _Read:
+) -> tuple[Exposures, pd.DataFrame]:
+    """Every row, whatever its dose, and its conditions, which may hold the route and the treatment."""
     for role in set(columns) - set(ROLES):
         raise StudyError(f"--columns has no role {quoted(role)}. {suggestion(role, ROLES, 'roles')}")
     if "dose" not in roles:
@@ -160,9 +153,7 @@ def _from_metrics(
     notes += table.notes
     design, chosen = _design(table, roles, notes), [table.column(name) for name in metrics]
     if _is_timed(table, columns) and "subject" in roles and design.duplicated().any():
-        raise StudyError(
-            "the rows have times, but no concentration. Name it with --columns conc=NAME.", Location(table.source)
-        )
+        raise table.error("the rows have times, but no concentration. Name it with --columns conc=NAME.")
     taken = [roles[role] for role in DESIGN if role in roles]
     names = [
         n for n in table.names if n in chosen or (n not in taken and (table.is_numeric(n) or kind_of(n) == "exposure"))
@@ -178,19 +169,12 @@ def _from_metrics(
     values = pd.DataFrame({name: _amounts(table, name) for name in [*kinds, *filter(None, [trough])]})
     if own_nca:  # A lone pre-dose sample is a trough, and no profile.
         values.loc[table.numbers("tlast") <= 0, [name for name in kinds if name != trough]] = np.nan
-    return _Read(Exposures(table.source, design, values, kinds, trough), conditions)
+    return Exposures(table.source, design, values, kinds, trough), conditions
 
 
-def read_observations(
-    table: Table,
-    columns: Mapping[str, str],
-    metrics: Sequence[str],
-    nca_options: Mapping[str, Any],
-    notes: list[str],
-    warnings: list[str],
-) -> Exposures:
+def read_observations(table: Table, reading: Reading, notes: list[str], warnings: list[str]) -> Exposures:
     """The active doses' metrics. What is left out or assumed is added to `notes` and `warnings`."""
-    at = Location(table.source)
+    columns = reading.columns
     profiles = _is_timed(table, columns) and _has(table, "conc", columns)
     roles = _roles(table, ("dose", "nominal") if profiles else ROLES, columns, notes)
     placebo = 0
@@ -198,21 +182,21 @@ def read_observations(
         named = np.array([text.casefold() in ("placebo", "pbo") for text in table.texts(roles["dose"])])
         table, placebo = table.select(~named), int(named.sum())
     if profiles:
-        found, conditions = _from_profiles(table, roles, columns, metrics, nca_options, notes, warnings)
-    elif nca_options["intervals"]:
-        raise StudyError("an interval needs concentrations over time. Name their columns with --columns.", at)
+        found, conditions = _from_profiles(table, roles, reading, notes, warnings)
+    elif reading.nca.intervals:
+        raise table.error("an interval needs concentrations over time. Name their columns with --columns.")
     else:
-        found, conditions = _from_metrics(table, roles, columns, metrics, notes)
+        found, conditions = _from_metrics(table, roles, columns, reading.metrics, notes)
     design = found.design
     if "exposure" not in found.kinds.values():
-        raise StudyError("no column holds an exposure, such as AUC or Cmax. Name one with --metric.", at)
+        raise table.error("no column holds an exposure, such as AUC or Cmax. Name one with --metric.")
     doses = design[[role for role in ("dose", "nominal") if role in design]].astype(float)
     active, unknown = (doses > 0).all(axis=1), doses.isna().any(axis=1)
     for number, why in ((placebo + (~active & ~unknown).sum(), "placebo (a dose of 0)"), (unknown.sum(), "no dose")):
         if number:
             notes.append(f"Rows left out for {why}: {number}.")
     if design["dose"][active].nunique() < 2:
-        raise StudyError("proportionality needs at least two doses above zero. Check the dose column.", at)
+        raise table.error("proportionality needs at least two doses above zero. Check the dose column.")
     warn_of_pooling(conditions.reindex(design.index[active]), design["dose"][active], warnings)
     design = settle_design(design[active], notes, warnings)
     found = replace(found, design=design, values=found.values[active].copy())

@@ -1,19 +1,17 @@
 """The whole analysis of one study."""
 
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
 
 import pandas as pd
 
 from ctsbayes.data.tables.table import Table
-from ctsbayes.errors import Location, StudyError, quoted, suggestion
+from ctsbayes.errors import StudyError, quoted, suggestion
 from ctsbayes.proportionality import days, groups
 from ctsbayes.proportionality.observations import Exposures, Record
 from ctsbayes.proportionality.power_model import Limits, power_rows
-from ctsbayes.proportionality.reading import read_observations
+from ctsbayes.proportionality.reading import Reading, read_observations
 
 RANDOM = ("none", "intercept", "slope", "fixed")
 
@@ -27,27 +25,18 @@ class Assessment:
     warnings: tuple[str, ...]
 
 
-def analyse_study(
-    table: Table,
-    *,
-    random: str | None,
-    limits: Limits,
-    columns: Mapping[str, str],
-    metrics: Sequence[str],
-    first_day: float,
-    nca_options: Mapping[str, Any],
-) -> Assessment:
+def analyse_study(table: Table, reading: Reading, random: str | None, limits: Limits, first_day: float) -> Assessment:
     if random is not None and random not in RANDOM:
         raise StudyError(f"--random cannot be {quoted(random)}. {suggestion(random, RANDOM)}")
     if len(limits) != 2 or not 0 < limits[0] < 1 < limits[1] < math.inf:
         raise StudyError(f"the limits {quoted(limits)} must be ratios either side of 1. For 80-125%, write 0.8 1.25.")
     notes: list[str] = []
     warnings: list[str] = []
-    found = read_observations(table, columns, metrics, nca_options, notes, warnings)
+    found = read_observations(table, reading, notes, warnings)
     power = list(power_rows(found, random, limits, warnings))
     if not power:
         why = warnings[-1] if warnings else "every value is zero or missing."
-        raise StudyError(f"no metric could be analysed. {why}", Location(table.source))
+        raise table.error(f"no metric could be analysed. {why}")
     by_dose = chain(
         groups.descriptive_rows(found),
         groups.discrete_rows(found, limits, warnings),

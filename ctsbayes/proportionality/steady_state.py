@@ -70,10 +70,8 @@ def time_to_steady_state(subject: Value, day: Value, trough: Value) -> SteadySta
         updated = np.maximum(np.mean((logs - mean) ** 2 + np.einsum("sii->si", posterior), axis=0), 1e-6)
         doubt = np.einsum("ri,rij,rj->r", slopes, posterior[who], slopes)
         noise = max(np.mean((y - _curve(logs[who], when)[0]) ** 2 + doubt), 1e-8)
-        converged, variances = (
-            bool(max(np.abs(move).max(), np.abs(np.sqrt(updated) - np.sqrt(variances)).max()) < 2e-5),
-            updated,
-        )
+        converged = bool(max(np.abs(move).max(), np.abs(np.sqrt(updated) - np.sqrt(variances)).max()) < 2e-5)
+        variances = updated
         if converged or mean[1] > np.log(20 * when.max()):  # Troughs that never bend give no plateau.
             break
     plateau, t90 = np.exp(logs.T)

@@ -8,6 +8,7 @@ from ctsbayes.errors import Location, quoted
 from ctsbayes.language.expressions.tree import Formula
 from ctsbayes.study.items import Item
 from ctsbayes.study.options import Keys, Options
+from ctsbayes.study.quantity import Quantity
 
 ANALYSIS_KEYS: Keys = {
     "method": "the method of analysis.",
@@ -20,35 +21,28 @@ ANALYSIS_KEYS: Keys = {
 
 @dataclass(frozen=True, eq=False)
 class AnalysisSpec:
-    """Each part is parsed once, when first wanted: a fit needs none of them, and real data have no use for `truth`."""
+    """A fault is raised only when its part is wanted: a fit needs none, and real data have no use for `truth`."""
 
     name: str
     at: Location
+    success: Quantity | None
+    truth: Mapping[str, Quantity]  # By output.
     options: Options  # The method holds them to its own keys.
 
     @classmethod
     def read(cls, item: Item) -> "AnalysisSpec":
-        return cls(item.key, item.at, Options(item, None, {}))
+        given = item.entries()
+        truth = {"estimate": given["truth"]} if "truth" in given else {}
+        if truth and isinstance(given["truth"].value, dict):
+            truth = given["truth"].entries()
+        success = Quantity.read(given["success"]) if "success" in given else None
+        return cls(item.key, item.at, success, {k: Quantity.read(v) for k, v in truth.items()}, Options(item, None, {}))
 
     @cached_property
     def method(self) -> str | Callable[..., object]:
         if "method" not in self.options:
             raise self.options.error(f"the analysis {quoted(self.name)} needs a 'method', as in 'method: t_test'.")
         return self.options.function("method") or self.options.text("method")
-
-    @cached_property
-    def success(self) -> Formula | None:
-        return self.options.formula("success") if "success" in self.options else None
-
-    @cached_property
-    def truth(self) -> Mapping[str, tuple[Formula, Location]]:
-        """By output, with the place that names it."""
-        if "truth" not in self.options:
-            return {}
-        if not self.options.is_section("truth"):
-            return {"estimate": (self.options.formula("truth"), self.options.place("truth"))}
-        stated = self.options.section("truth")
-        return {output: (stated.formula(output), stated.place(output)) for output in stated}
 
     @cached_property
     def keep(self) -> Mapping[str, Location]:

@@ -79,45 +79,47 @@ class Options:
         return Options(self.item, keys, settings)
 
     def section(self, key: str, keys: Keys | None = None) -> "Options":
-        return Options(self[key], keys, self.settings)
+        return Options(self._entry(key), keys, self.settings)
 
     def each(self, key: str) -> list["Options"]:
         """For each member of a list, a section at its line in which `key` has that one value."""
-        return [Options(replace(member, value={key: member}), None, self.settings) for member in self[key].items()]
+        return [
+            Options(replace(member, value={key: member}), None, self.settings) for member in self._entry(key).items()
+        ]
 
     def is_list(self, key: str) -> bool:
-        return isinstance(self[key].value, tuple)
+        return isinstance(self._entry(key).value, tuple)
 
     def is_section(self, key: str) -> bool:
-        return isinstance(self[key].value, dict)
+        return isinstance(self._entry(key).value, dict)
 
     def is_text(self, key: str) -> bool:
-        return isinstance(self[key].value, str)
+        return isinstance(self._entry(key).value, str)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.given)
 
     def place(self, key: str) -> Location:
-        return self[key].at
+        return self._entry(key).at
 
     def error(self, problem: str, key: str | None = None) -> StudyError:
         """At a key's line, or else at the section's."""
         return StudyError(problem, self.at if key is None else self.place(key))
 
     def text(self, key: str) -> str:
-        return self[key].text()
+        return self._entry(key).text()
 
     def texts(self, key: str) -> list[str]:
-        return [member.text() for member in self[key].items()]
+        return [member.text() for member in self._entry(key).items()]
 
     def numbers(self, key: str, domain: Domain = REAL, finite: bool = True) -> list[float]:
-        return [number(member, self.settings, domain, finite) for member in self[key].items()]
+        return [number(member, self.settings, domain, finite) for member in self._entry(key).items()]
 
     def wholes(self, key: str, least: int, most: int) -> list[int]:
-        return [whole(member, self.settings, least, most) for member in self[key].items()]
+        return [whole(member, self.settings, least, most) for member in self._entry(key).items()]
 
     def formula(self, key: str) -> Formula:
-        return self[key].formula
+        return self._entry(key).formula
 
     def expression(self, key: str, columns: Collection[str]) -> Formula:
         """A formula, or the name of a column, which may hold any character."""
@@ -126,39 +128,41 @@ class Options:
         return self.formula(key)
 
     def function(self, key: str) -> Callable[..., object] | None:
-        return value if callable(value := self[key].value) else None
+        return value if callable(value := self._entry(key).value) else None
 
     def argument(self, key: str, verbatim: Collection[str]) -> object:
         """For a user's function: a number or a flag where it reads as one, unless its key is in `verbatim`."""
-        return _argument(self[key], self.settings, verbatim)
+        return _argument(self._entry(key), self.settings, verbatim)
 
     def written(self, key: str) -> str:
-        return self[key].written
+        return self._entry(key).written
 
     def hint(self, key: str) -> str:
         """The cause, when a key is really a piece of a mistyped value."""
-        return self[key].key_hint()
+        return self._entry(key).key_hint()
 
     def mentions(self, key: str | None = None) -> list[str]:
         """Everything that looks like a name, in one key's value or in all."""
-        return list((self.item if key is None else self[key]).words())
+        return list((self.item if key is None else self._entry(key)).words())
 
     def __contains__(self, key: str) -> bool:
         return key in self.given
 
-    def __getitem__(self, key: str) -> Item:
+    def _entry(self, key: str) -> Item:
         if key not in self.given:
             raise self.item.error(f"{quoted(self.item.key)} needs '{key}': {self.keys[key]}")
         return self.given[key]
 
     def number(self, key: str, default: float | None = None, domain: Domain = REAL) -> float:
-        return default if default is not None and key not in self else number(self[key], self.settings, domain)
+        return default if default is not None and key not in self else number(self._entry(key), self.settings, domain)
 
     def whole(self, key: str, default: int | None, least: int, most: int) -> int:
-        return default if default is not None and key not in self else whole(self[key], self.settings, least, most)
+        return (
+            default if default is not None and key not in self else whole(self._entry(key), self.settings, least, most)
+        )
 
     def choice(self, key: str, choices: Iterable[str], default: str | None = None, kind: str = "choices") -> str:
-        return default if default is not None and key not in self else self[key].choice(choices, kind)
+        return default if default is not None and key not in self else self._entry(key).choice(choices, kind)
 
     def flag(self, key: str, default: bool) -> bool:
-        return self[key].flag() if key in self else default
+        return self._entry(key).flag() if key in self else default

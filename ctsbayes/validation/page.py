@@ -44,7 +44,7 @@ def failures(table: pd.DataFrame) -> list[str]:
 
 
 def _case_section(case: Case, table: pd.DataFrame) -> Section:
-    numbers = ["expected", *["documented"] * bool(table["documented"].notna().any()), "obtained"]
+    numbers = ["expected", "documented", "obtained"] if table["documented"].notna().any() else ["expected", "obtained"]
     rows = []
     for row in table.to_dict("records"):
         places = max(0, 1 - math.floor(math.log10(row["tolerance"])))  # Those of the tolerance's second digit.

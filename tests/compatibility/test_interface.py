@@ -18,7 +18,6 @@ import xarray as xr
 from support import ROOT, two_arms
 
 import ctsbayes
-from ctsbayes.cli import nca, proportionality  # noqa: F401 (importing it adds its command)
 from ctsbayes.cli.commands import app
 from ctsbayes.execution import checkpoint
 from ctsbayes.fitting.run import _summary

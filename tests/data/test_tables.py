@@ -212,3 +212,12 @@ def test_summaries_of_each_group_are_skipped(read, name, labels):
     footer = "".join(f"{label},{dose},2\n" for label in labels for dose in (1, 2))
     table = read(f"{name},dose,y\nS1,1,1\nS1,2,2\nS2,1,3\nS2,2,4\n{footer}")
     assert_array_equal(table.numbers("y"), [1, 2, 3, 4])
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "int64", "uint8"])
+def test_a_frames_numbers_are_taken_as_they_are(dtype):
+    frame = pd.DataFrame({"x": np.array([1.234, 20, 0.1]).astype(dtype)})
+    table, given = read_table(frame), frame["x"].tolist()
+    frame.loc[0, "x"] = 9
+    assert table.numbers("x").tolist() == given
+    assert table.labels("x")[1] == "20"

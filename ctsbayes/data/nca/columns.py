@@ -1,8 +1,9 @@
 """Reading the columns of a table of concentrations: plain, NONMEM-format, or CDISC ADNCA or PC."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from ctsbayes.data.tables.cells import Texts, plain
 from ctsbayes.data.tables.roles import USUAL_NAMES, find_roles
 from ctsbayes.data.tables.table import Table
-from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
+from ctsbayes.errors import StudyError, listed, quoted, suggestion
 from ctsbayes.numerics.arrays import Flags, Floats
 
 NAMES: Mapping[str, tuple[str, ...]] = {
@@ -43,6 +44,16 @@ _AMOUNT = r"(\d+(?:\.\d+)?)"
 _DURATION = re.compile(rf"(-?)P(?=.*\d)(?:{_AMOUNT}D)?(?:T(?:{_AMOUNT}H)?(?:{_AMOUNT}M)?(?:{_AMOUNT}S)?)?")
 
 
+class NcaOptions(NamedTuple):
+    """A route, infusion time or limit that is given replaces the table's own."""
+
+    route: str | None
+    auc: str
+    intervals: Sequence[tuple[float, float]]
+    duration: float | None = None
+    lloq: float | None = None
+
+
 def matching(texts: Texts, pattern: str) -> Flags:
     """Which cells are this pattern, in any letter case."""
     codes, distinct = pd.factorize(texts)
@@ -62,10 +73,9 @@ def profile_roles(table: Table, given: Mapping[str, str]) -> dict[str, str]:
     roles = find_roles(table, [role for role in NAMES if role not in unused], named, NAMES)
     for role in ("subject", "time", "conc"):
         if role not in roles:
-            raise StudyError(
+            raise table.error(
                 f"no column has a usual name for the {role}. Say which it is, as in --columns {role}=NAME. The "
-                f"columns are: {listed(table.names)}.",
-                Location(table.source),
+                f"columns are: {listed(table.names)}."
             )
     return roles
 

@@ -1,10 +1,8 @@
 """Non-compartmental analysis of many concentration profiles at once. Time 0 is the dose."""
 
-from typing import Any
-
 import numpy as np
 
-from ctsbayes.numerics.arrays import Flags, Floats, Ints
+from ctsbayes.numerics.arrays import Flags, Floats, Ints, Value
 from ctsbayes.numerics.jit import kernel
 
 METRICS = (
@@ -19,7 +17,7 @@ _R2_TIE = 1e-4
 
 
 @kernel
-def _curve(time: Any, conc: Any, bolus: bool, t: Any, c: Any, out: Any) -> tuple[int, int]:
+def _curve(time: Floats, conc: Floats, bolus: bool, t: Floats, c: Floats, out: Floats) -> tuple[int, int]:
     """Fill `t` and `c` with the curve from time 0. Returns its length, and the index of its first real sample."""
     size, first, measurable = 1, 1, False
     t[0], c[0] = 0.0, 0.0
@@ -50,7 +48,7 @@ def _trapezoid(t1: float, c1: float, t2: float, c2: float, log_down: bool) -> tu
 
 
 @kernel
-def _terminal_slope(t: Any, c: Any, out: Any) -> None:
+def _terminal_slope(t: Floats, c: Floats, out: Floats) -> None:
     """Of the falling log-linear fits to the last three or more points, the longest within 1e-4 of the best."""
     best = -np.inf
     mean_t = mean_y = stt = sty = syy = 0.0
@@ -67,7 +65,7 @@ def _terminal_slope(t: Any, c: Any, out: Any) -> None:
 
 
 @kernel
-def _partial_area(t: Any, c: Any, start: float, end: float, log_down: bool, lambda_z: float) -> float:
+def _partial_area(t: Floats, c: Floats, start: float, end: float, log_down: bool, lambda_z: float) -> float:
     """Interpolated by the trapezoids' own rule, and extrapolated along the terminal slope."""
     area = 0.0
     for i in range(t.size - 1):
@@ -85,7 +83,9 @@ def _partial_area(t: Any, c: Any, start: float, end: float, log_down: bool, lamb
 
 
 @kernel
-def _profile(time: Any, conc: Any, bolus: bool, log_down: bool, intervals: Any, t: Any, c: Any, out: Any) -> None:
+def _profile(
+    time: Floats, conc: Floats, bolus: bool, log_down: bool, intervals: Floats, t: Floats, c: Floats, out: Floats
+) -> None:
     size, first = _curve(time, conc, bolus, t, c, out)
     if size == 1:
         return
@@ -96,7 +96,7 @@ def _profile(time: Any, conc: Any, bolus: bool, log_down: bool, intervals: Any, 
         return
     while size > 1 and c[size - 1] == 0:
         size -= 1
-    onset = np.argmax(c[:size] > 0)
+    onset: Value = np.argmax(c[:size] > 0)
     out[_TMAX], out[_TLAG], out[_TLAST], out[_CLAST] = t[peak], t[max(onset - 1, 0)], t[size - 1], c[size - 1]
     auc = aumc = 0.0
     for i in range(size - 1):
@@ -116,7 +116,7 @@ def _profile(time: Any, conc: Any, bolus: bool, log_down: bool, intervals: Any, 
 
 
 @kernel
-def _profiles(time: Any, conc: Any, edges: Any, bolus: Any, log_down: bool, intervals: Any) -> Any:
+def _profiles(time: Floats, conc: Floats, edges: Ints, bolus: Flags, log_down: bool, intervals: Floats) -> Floats:
     out = np.full((edges.size - 1, _INTERVALS + intervals.shape[1]), np.nan)
     t, c = np.empty((2, np.diff(edges).max() + 1))
     for i in range(edges.size - 1):
@@ -135,5 +135,4 @@ def profile_metrics(
     """
     spans = np.broadcast_to(intervals, (len(edges) - 1, *intervals.shape[-2:]))
     time, conc, spans = (np.array(values, dtype=float, order="C") for values in (time, conc, spans))
-    found: Floats = _profiles(time, conc, edges.astype(np.int64), np.array(bolus, dtype=bool), log_down, spans)
-    return found
+    return np.asarray(_profiles(time, conc, edges.astype(np.int64), np.array(bolus, dtype=bool), log_down, spans))

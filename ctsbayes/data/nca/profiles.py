@@ -9,7 +9,7 @@ import pandas as pd
 from ctsbayes.data.nca import columns as read
 from ctsbayes.data.nca.doses import after_doses, dose_records
 from ctsbayes.data.tables.table import Table, folded
-from ctsbayes.errors import Location, StudyError, quoted
+from ctsbayes.errors import StudyError, quoted
 from ctsbayes.numerics.arrays import Flags
 
 KEYS = ("subject", "analyte", "period", "day", "sequence", "dose", "treatment", "occasion")
@@ -107,7 +107,7 @@ def _keyed(samples: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         others = [key for key in KEYS if key in samples and key not in ("day", "occasion")]
         if "day" in samples and not samples.duplicated([*others, "occasion", "time"]).any():
             samples["day"] = samples.groupby([*others, "occasion"], dropna=False)["day"].transform("min")
-        if not _varies(samples, "occasion", others + ["day"] * ("day" in samples)):
+        if not _varies(samples, "occasion", [*others, "day"] if "day" in samples else others):
             del samples["occasion"]
         elif "day" not in samples:
             notes.append("Each dose has its own profile, which is named in the column 'day'.")
@@ -145,17 +145,14 @@ def _refuse_duplicates(table: Table, samples: pd.DataFrame) -> None:
         )
 
 
-def read_profiles(
-    table: Table, columns: Mapping[str, str], route: str | None, duration: float | None, lloq: float | None
-) -> Profiles:
-    """The options, where they are given, replace the table's own route, infusion time and limit."""
+def read_profiles(table: Table, columns: Mapping[str, str], options: read.NcaOptions) -> Profiles:
     roles = read.profile_roles(table, columns)
     notes = [*table.notes, f"Columns: {', '.join(f'{role} = {name}' for role, name in roles.items())}."]
     warnings = []
     table = _eligible(table, roles, notes)
-    rows = _rows(table, roles, route, duration)
+    rows = _rows(table, roles, options.route, options.duration)
     rows["time"], time_unit = read.times(table, roles["time"])
-    rows["conc"] = read.concentrations(table, roles, lloq)
+    rows["conc"] = read.concentrations(table, roles, options.lloq)
     if "dose" in rows and "amt" not in rows:
         on_samples = (rows["dose"] > 0) & (rows["conc"] > 0) & (rows["time"] != 0)
         if "evid" in roles or not on_samples.any():  # The dose is written once, where it was given.
@@ -169,10 +166,9 @@ def read_profiles(
         observed &= (np.nan_to_num(table.numbers(roles["mdv"])) == 0) | flagged
     kept = observed & rows["conc"].notna().to_numpy()
     if not kept.any():
-        raise StudyError(
+        raise table.error(
             f"the column {quoted(roles['conc'])} has no concentration to analyse. Name another with --columns "
-            "conc=NAME.",
-            Location(table.source),
+            "conc=NAME."
         )
     if (observed & ~kept).any():
         notes.append(f"Samples with no concentration were left out: {np.sum(observed & ~kept):,}.")

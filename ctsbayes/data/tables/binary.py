@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ctsbayes import limits
-from ctsbayes.data.tables.cells import is_number
+from ctsbayes.data.tables.cells import Cells, is_number, number_text
 from ctsbayes.data.tables.layout import Grid, GridRow, check_names, lay_out
 from ctsbayes.errors import Location, StudyError, listed, quoted
 from ctsbayes.files import decode, tidy
@@ -36,10 +36,8 @@ def _reading(kind: str, source: str) -> Iterator[None]:
 
 
 def _text(value: object, source: str) -> str:
-    """A cell as text. A number keeps every digit, in a form that cannot be taken for thousands."""
     if isinstance(value, float | np.floating):
-        text = repr(float(value)).removesuffix(".0")
-        return text + "0" if text[-4:-3] == "." and "e" not in text and text.lstrip("-")[0] != "0" else text
+        return number_text(float(value))
     if value is None or value is pd.NaT:
         return ""
     return (decode(value, source) if isinstance(value, bytes) else tidy(str(value))).strip()
@@ -51,14 +49,20 @@ def _check_shape(rows: int, columns: int, source: str) -> None:
     limits.check_size(rows * columns, limits.TABLE_CELLS, "cells", source)
 
 
+def _cells(column: pd.Series, source: str) -> Cells:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu" and not np.isinf(column).any():
+        return column.to_numpy(copy=True)
+    return [_text(value, source) for value in column.tolist()]
+
+
 def frame_grid(frame: pd.DataFrame, source: str) -> Grid:
     _check_shape(*frame.shape, source)
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     names = [str(name).strip() for name in frame.columns]
     check_names(names, Location(source))
-    columns = ([_text(value, source) for value in column.tolist()] for _, column in frame.items())
-    return Grid(source, names, list(columns), list(range(1, len(frame) + 1)))
+    columns = [_cells(column, source) for _, column in frame.items()]
+    return Grid(source, names, columns, list(range(1, len(frame) + 1)), has_lines=False)
 
 
 def sas_grid(raw: bytes, form: Literal["xport", "sas7bdat"], source: str) -> Grid:

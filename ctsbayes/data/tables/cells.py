@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 from ctsbayes.numerics.arrays import Flags, Floats
 
 Texts = NDArray[np.object_]
+Numbers = NDArray[np.floating | np.integer]
+Cells = Sequence[str] | Numbers  # Numbers are finite, or NaN for missing.
 
 MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
 _UNIT_WORD = (
@@ -53,17 +56,33 @@ def is_number(cell: str) -> bool:
     return bool(_POINT.fullmatch(text) or _COMMA.fullmatch(text))
 
 
+def number_text(number: float) -> str:
+    """With every digit, in a form that cannot be taken for thousands."""
+    text = repr(number).removesuffix(".0")
+    return text + "0" if text[-4:-3] == "." and "e" not in text and text.lstrip("-")[0] != "0" else text
+
+
 @dataclass(frozen=True)
 class Column:
     """`values` is NaN for missing cells and for text. `unclear` marks numbers whose decimal mark is in doubt."""
 
-    texts: Texts
+    cells: Texts | Numbers
     values: Floats
     unclear: Flags
     unit: str | None = None
 
+    @cached_property
+    def texts(self) -> Texts:
+        if self.cells.dtype == object:
+            return np.asarray(self.cells, object)
+        return np.array(["" if cell != cell else number_text(cell) for cell in self.cells.tolist()], object)
+
+    @property
+    def filled(self) -> Flags:
+        return np.asarray(self.cells != "") if self.cells.dtype == object else ~np.isnan(self.values)
+
     def select(self, mask: Flags) -> "Column":
-        return Column(self.texts[mask], self.values[mask], self.unclear[mask], self.unit)
+        return Column(self.cells[mask], self.values[mask], self.unclear[mask], self.unit)
 
 
 class _Readings:
@@ -101,16 +120,21 @@ class _Readings:
         return Column(self.texts[self.codes], np.where(unclear, np.nan, values)[self.codes], unclear[self.codes], unit)
 
 
-def read_columns(cells: Sequence[Sequence[str]], units: Sequence[str | None]) -> tuple[list[Column], list[str]]:
-    """The columns, and notes on how their numbers were read."""
-    readings = [_Readings(column) for column in cells]
-    points = any(r.numeric and r.needs_point.any() for r in readings)
-    commas = any(r.numeric and r.needs_comma.any() for r in readings)
-    columns = [r.settle(points, commas, unit) for r, unit in zip(readings, units, strict=True)]
+def read_columns(cells: Sequence[Cells], units: Sequence[str | None]) -> tuple[list[Column], list[str]]:
+    """The columns, and notes on how their numbers were read. Typed numbers show a point as Python writes them."""
+    readings = {k: _Readings(own) for k, own in enumerate(cells) if not isinstance(own, np.ndarray)}
+    typed = {k: own for k, own in enumerate(cells) if isinstance(own, np.ndarray)}
+    points = any(r.numeric and r.needs_point.any() for r in readings.values())
+    inexact = (own[(own % 1 > 0) | (np.abs(own) >= np.float64(1e16))].tolist() for own in typed.values())
+    points = points or any("." in repr(number) for numbers in inexact for number in numbers)
+    commas = any(r.numeric and r.needs_comma.any() for r in readings.values())
+    columns = {k: r.settle(points, commas, units[k]) for k, r in readings.items()}
+    columns |= {k: Column(own, own.astype(float), np.zeros(own.size, bool), units[k]) for k, own in typed.items()}
     notes = ["Commas in numbers were read as decimal marks."] if commas else []
-    for reading, column in zip(readings, columns, strict=True):
+    for k, reading in readings.items():
+        column = columns[k]
         whole = reading.either[reading.codes] & (np.abs(column.values) >= 1000)
         if whole.any():
             notes.append(f"Numbers such as {column.texts[whole][0]} were read as thousands, to agree with the others.")
             break
-    return columns, notes
+    return [columns[k] for k in range(len(cells))], notes

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ctsbayes import limits
-from ctsbayes.data.tables.cells import UNIT, is_missing, is_number
+from ctsbayes.data.tables.cells import UNIT, Cells, is_missing, is_number
 from ctsbayes.errors import Location, StudyError, listed, quoted
 
 SAMPLE_ROWS = 300  # The layout is judged from this many rows.
@@ -28,19 +28,20 @@ class GridRow(NamedTuple):
 
 @dataclass
 class Grid:
-    """Named columns of text, with the line that each row came from."""
+    """Named columns, with the line that each row came from."""
 
     source: str
     names: list[str]
-    columns: list[Sequence[str]]
+    columns: list[Cells]
     lines: list[int]
     units: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     row_names: Sequence[str] = ()  # The cells of an unnamed first column.
+    has_lines: bool = True  # If not, `lines` counts the rows.
 
 
 def skipped(what: str, lines: Sequence[int]) -> list[str]:
-    return [f"Skipped {what}: line{'s' * (len(lines) > 1)} {listed(lines, 6)}."] if lines else []
+    return [f"Skipped {what}: {'lines' if len(lines) > 1 else 'line'} {listed(lines, 6)}."] if lines else []
 
 
 def _filled(row: GridRow) -> list[str]:

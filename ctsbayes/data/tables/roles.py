@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from ctsbayes.data.tables.cells import UNIT
 from ctsbayes.data.tables.table import Table, folded, split_unit
-from ctsbayes.errors import Location, StudyError, listed, quoted
+from ctsbayes.errors import listed, quoted
 
 # Each role's usual names, in ranks. A later rank counts only if no column has a name of an earlier one.
 USUAL_NAMES: Mapping[str, tuple[str, ...]] = {
@@ -44,10 +44,9 @@ def find_roles(
         for rank in usual.get(role, (role,)):
             matches = [column for column in table.names if column not in taken and _is_named(column, rank.split())]
             if len(matches) > 1:
-                raise StudyError(
+                raise table.error(
                     f"the {role} could be in the column {listed(map(quoted, matches), last='or')}. Say which, as in "
-                    f"--columns {quoted(f'{role}={matches[0]}')}.",
-                    Location(table.source),
+                    f"--columns {quoted(f'{role}={matches[0]}')}."
                 )
             if matches:
                 found[role] = matches[0]

@@ -70,10 +70,9 @@ class Table:
         matches = [column for column in self.names if folded(column) == key]
         matches = matches or [column for column in self.names if folded(split_unit(column)[0]) == key]
         if len(matches) > 1:
-            raise StudyError(
+            raise self.error(
                 f"{quoted(name)} could be the column {listed(map(quoted, matches), last='or')}. Write the name "
-                "exactly, or rename a column.",
-                Location(self.source),
+                "exactly, or rename a column."
             )
         return matches[0] if matches else None
 
@@ -91,7 +90,7 @@ class Table:
     def numbers(self, column: str) -> Floats:
         """The values, with NaN for missing ones. Text is an error, and so is infinity."""
         cells = self._columns[self.column(column)]
-        wrong = np.isnan(cells.values) & (cells.texts != "")
+        wrong = np.isnan(cells.values) & cells.filled
         if wrong.any():
             if cells.unclear[row := wrong.argmax()]:
                 why = (
@@ -111,7 +110,7 @@ class Table:
         """Whether at least half of its values are numbers, so that a slip is reported by `numbers`."""
         cells = self._columns[self.column(column)]
         count = np.sum(~np.isnan(cells.values) | cells.unclear)
-        return bool(count and 2 * count >= np.sum(cells.texts != ""))
+        return bool(count and 2 * count >= np.sum(cells.filled))
 
     def texts(self, column: str) -> Texts:
         """The cells as written, with '' for missing ones."""
@@ -130,6 +129,9 @@ class Table:
                     self.location(int(np.argmax(texts == label))),
                 )
         return texts
+
+    def error(self, problem: str) -> StudyError:
+        return StudyError(problem, Location(self.source))
 
     def refuse_rows(self, wrong: Flags, message: str) -> None:
         """Stop at the first of these rows, if there is one."""
@@ -156,36 +158,30 @@ class Table:
         return replace(self, _columns=columns, _lines=self._lines[mask])
 
 
-def _grid(source: Path | pd.DataFrame, at: Location | None) -> tuple[Grid, bool]:
-    """The cells, and whether their rows have lines. A file's first bytes give its format."""
+def _grid(source: Path | pd.DataFrame, at: Location | None) -> Grid:
+    """A file's first bytes give its format."""
     if isinstance(source, pd.DataFrame):
-        return frame_grid(source, "the data frame"), False
+        return frame_grid(source, "the data frame")
     raw, name = read_bytes(source, TABLE_BYTES, at), str(source)
     if raw.startswith(b"PK\x03\x04"):
-        return workbook_grid(raw, name), True
+        return workbook_grid(raw, name)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise StudyError("this is an old or encrypted Excel file. Save it as plain .xlsx or CSV.", Location(name))
     if raw.startswith(b"HEADER RECORD*******"):
-        return sas_grid(raw, "xport", name), False
+        return sas_grid(raw, "xport", name)
     if source.suffix.lower() == ".sas7bdat":
-        return sas_grid(raw, "sas7bdat", name), False
-    return text_grid(decode(raw, name), name), True
+        return sas_grid(raw, "sas7bdat", name)
+    return text_grid(decode(raw, name), name)
 
 
 def read_table(source: Data, at: Location | None = None) -> Table:
     """Read delimited text, an Excel workbook, a SAS file or a data frame. `at` is where the file was named."""
-    grid, has_lines = _grid(source if isinstance(source, pd.DataFrame) else Path(source), at)
+    grid = _grid(source if isinstance(source, pd.DataFrame) else Path(source), at)
     if not grid.lines or not grid.names:
         raise StudyError("the table has no rows of data. Add them below the column names.", Location(grid.source))
     below = [None if is_missing(unit) or unit == "-" else unit for unit in grid.units or [""] * len(grid.names)]
     units = [split_unit(name)[1] or unit for name, unit in zip(grid.names, below, strict=True)]
     columns, notes = read_columns(grid.columns, units)
     named = dict(zip(grid.names, columns, strict=True))
-    return Table(
-        grid.source,
-        (*grid.notes, *notes),
-        named,
-        np.array(grid.lines, dtype=np.int64),
-        has_lines,
-        tuple(grid.row_names),
-    )
+    lines = np.array(grid.lines, dtype=np.int64)
+    return Table(grid.source, (*grid.notes, *notes), named, lines, grid.has_lines, tuple(grid.row_names))

@@ -1,9 +1,7 @@
 """The search for an Emax curve's centre and width: a grid finds the basins, and Newton's method descends the best.
 
-The terms are those of `curve_points`. A `box` is the least and greatest centre, then the least and greatest width.
+The terms are those of `profile`.
 """
-
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +15,7 @@ from ctsbayes.methods.dose_response.profile import (
     RISE,
     SHAPE,
     WEIGHT,
+    Trial,
     Z,
     best_line,
     fill_shape,
@@ -24,6 +23,8 @@ from ctsbayes.methods.dose_response.profile import (
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.numerics.jit import fast_exp, inlined, kernel, summing_kernel
 
+Box = tuple[float, float, float, float]  # The least and greatest centre, then the least and greatest width.
+Curve = tuple[float, float, float, float, float, bool | np.bool_]
 _MOST_CENTRES, _MOST_WIDTHS = 400, 24
 _STARTS = 5  # The most basins that are descended.
 _CONTENDER = 1.0  # A basin is skipped if its grid point is this much log-likelihood behind the best fit.
@@ -31,12 +32,12 @@ _TOLERANCE = 1e-10  # In log-likelihood.
 
 
 @inlined
-def _too_far(trial: Any, centre: float, width: float) -> Any:
+def _too_far(trial: Trial, centre: float, width: float) -> bool:
     return max(centre, trial[4] - centre) > FAR * width
 
 
 @summing_kernel
-def _slopes(points: Any, size: int, gain: float) -> Any:
+def _slopes(points: Floats, size: int, gain: float) -> tuple[float, ...]:
     """The gradient and Hessian of the profiled loss, with both centre and width measured in units of the width."""
     v, mean_f, mean_c, mean_w = 0.0, 0.0, 0.0, 0.0
     for j in range(size):
@@ -64,12 +65,12 @@ def _slopes(points: Any, size: int, gain: float) -> Any:
 
 
 @inlined
-def _blocked(value: float, move: float, low: float, high: float) -> Any:
+def _blocked(value: float, move: float, low: float, high: float) -> bool:
     return low == high or (value <= low and move < 0) or (value >= high and move > 0)
 
 
 @inlined
-def _newton_step(slopes: Any, centre: float, width: float, box: Any) -> Any:
+def _newton_step(slopes: tuple[float, ...], centre: float, width: float, box: Box) -> tuple[float, float]:
     """A step downhill that no bound blocks. Negative curvature is taken as positive."""
     gc, gw, cc, cw, ww = slopes
     hold_centre, hold_width = _blocked(centre, -gc, box[0], box[1]), _blocked(width, -gw, box[2], box[3])
@@ -88,18 +89,18 @@ def _newton_step(slopes: Any, centre: float, width: float, box: Any) -> Any:
 
 
 @inlined
-def _moved(value: float, move: float, low: float, high: float) -> Any:
+def _moved(value: float, move: float, low: float, high: float) -> float:
     value += move
     return low if value < low + 1e-12 else high if value > high - 1e-12 else value
 
 
 @inlined
-def _dispersion(trial: Any, loss: float) -> Any:
+def _dispersion(trial: Trial, loss: float) -> float:
     return 1.0 if trial[1] else (2 * loss + 1e-10 * trial[5]) / trial[2]
 
 
 @kernel
-def _descend(points: Any, trial: Any, box: Any, centre: float, width: float) -> Any:
+def _descend(points: Floats, trial: Trial, box: Box, centre: float, width: float) -> Curve:
     """The loss, centre, width, intercept and gain at the bottom of a basin, and whether it was reached."""
     best, intercept, gain = np.inf, 0.0, 0.0
     dc, dw, length, expected = 0.0, 0.0, 0.0, 0.0
@@ -130,7 +131,7 @@ def _descend(points: Any, trial: Any, box: Any, centre: float, width: float) -> 
 
 
 @kernel
-def _least_squares_row(points: Any, trial: Any, centres: Any, count: int, width: float, sums: Any) -> None:
+def _least_squares_row(points: Floats, trial: Trial, centres: Floats, count: int, width: float, sums: Floats) -> None:
     """The loss at every centre, into sums[0]. The shape is (u - u_low) / (u + k), with u = x^hill and k = ed50^hill."""
     size, _, n, _, log_low, null = trial
     hill, total = 1 / width, 0.0
@@ -155,7 +156,7 @@ def _least_squares_row(points: Any, trial: Any, centres: Any, count: int, width:
 
 
 @kernel
-def _grid(points: Any, trial: Any, box: Any, grid: Any, sums: Any) -> Any:
+def _grid(points: Floats, trial: Trial, box: Box, grid: Floats, sums: Floats) -> tuple[int, int, float, float]:
     """Fills in the loss on a grid with a border of inf. Returns its size and its steps in centre and log width."""
     columns = int(min(np.ceil((box[1] - box[0]) * max(0.7 / box[2], 2.5)), _MOST_CENTRES - 1)) + 1
     rows = int(min(np.ceil(np.log(box[3] / box[2]) / 0.45), _MOST_WIDTHS - 1)) + 1
@@ -183,7 +184,7 @@ def _grid(points: Any, trial: Any, box: Any, grid: Any, sums: Any) -> Any:
 
 
 @kernel
-def _find_starts(grid: Any, layout: Any, box: Any, starts: Any) -> None:
+def _find_starts(grid: Floats, layout: tuple[int, int, float, float], box: Box, starts: Floats) -> None:
     """The loss, centre and width of the grid's lowest local minima, best first.
 
     Basins are narrowest on the steepest row, where they can fall between grid points, so all of its minima count.
@@ -206,19 +207,19 @@ def _find_starts(grid: Any, layout: Any, box: Any, starts: Any) -> None:
 
 
 @inlined
-def _promising(trial: Any, start: float, best: float) -> Any:
+def _promising(trial: Trial, start: float, best: float) -> bool:
     """Whether a grid point could descend below the best loss. No curve beats one that meets every point."""
-    dispersion = _dispersion(trial, best)
+    dispersion: float = _dispersion(trial, best)
     improvable = best == np.inf or best - trial[3] / 2 > _TOLERANCE * dispersion
     return improvable and start < best + _CONTENDER * dispersion + 0.02 * abs(trial[5] - best)
 
 
 @inlined
-def best_curve(points: Any, trial: Any, box: Any, space: Any) -> Any:
+def best_curve(points: Floats, trial: Trial, box: Box, space: tuple[Floats, ...]) -> Curve:
     """As `_descend`, for the deepest basin in the box."""
     grid, sums, starts = space
     _find_starts(grid, _grid(points, trial, box, grid, sums), box, starts)
-    best = (np.inf, 0.0, 1.0, 0.0, 0.0, np.bool_(False))  # A bare False would compile its users twice.
+    best: Curve = (np.inf, 0.0, 1.0, 0.0, 0.0, np.bool_(False))  # A bare False would compile its users twice.
     for place in range(_STARTS):
         if _promising(trial, starts[place, 0], best[0]):
             found = _descend(points, trial, box, starts[place, 1], starts[place, 2])

@@ -1,15 +1,14 @@
 """Compiled maximum-likelihood fits of dose-response curves, for normal and binary endpoints.
 
-The terms are those of `curve_points` and `curve_search`.
+The terms are those of `profile` and `emax_search`.
 """
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
 from ctsbayes.data.trials import Rows
-from ctsbayes.methods.dose_response.emax_search import best_curve, search_space
+from ctsbayes.methods.dose_response.emax_search import Box, Curve, best_curve, search_space
 from ctsbayes.methods.dose_response.profile import (
     COUNT,
     LOG_X,
@@ -19,6 +18,7 @@ from ctsbayes.methods.dose_response.profile import (
     RISE_Z,
     SHAPE,
     WEIGHT,
+    Trial,
     X,
     Z,
     best_line,
@@ -29,7 +29,7 @@ from ctsbayes.methods.dose_response.profile import (
     predictor_span,
 )
 from ctsbayes.methods.dose_response.shapes import LINEAR, RELATIVE_ED50, SIGMOID_EMAX, Range
-from ctsbayes.numerics.arrays import Floats
+from ctsbayes.numerics.arrays import Flags, Floats, Value
 from ctsbayes.numerics.jit import fast_log, inlined, kernel, summing_kernel
 
 # What is found for each model. Variances are for a dispersion of 1, and the target's is that of its logarithm.
@@ -38,7 +38,7 @@ _DEVIANCE, _E0, _GAIN, _ED50, _HILL, _ON_BOUND, _EFFECT, _VARIANCE, _TARGET, _TA
 
 
 @summing_kernel
-def _variances(points: Any, size: int, parameters: int, contrasts: Any) -> Any:
+def _variances(points: Floats, size: int, parameters: int, contrasts: Floats) -> tuple[float, float]:
     """c' (J' W J)^-1 c for two contrasts c, by Gram-Schmidt, which copes with a nearly singular Jacobian J."""
     for j in range(size):
         points[ONE, j], points[RISE_Z, j] = 1.0, points[RISE, j] * points[Z, j]
@@ -61,17 +61,17 @@ def _variances(points: Any, size: int, parameters: int, contrasts: Any) -> Any:
 
 
 @inlined
-def _contrast(contrast: Any, z: float, reach: float) -> Any:
+def _contrast(contrast: Floats, z: float, reach: float) -> float:
     """The gradient of the effect over placebo at z, in terms of the Jacobian's columns. Returns its slope in z."""
     share, rest = expit_and_rest(z)
-    rise = share * rest / reach
+    rise: float = share * rest / reach
     contrast[0], contrast[1], contrast[2], contrast[3] = 0.0, share / reach, rise, rise * z
     return rise
 
 
 @kernel
 def _describe(
-    points: Any, trial: Any, box: Any, best: Any, model: int, target: float, contrasts: Any, out: Any
+    points: Floats, trial: Trial, box: Box, best: Curve, model: int, target: float, contrasts: Floats, out: Floats
 ) -> None:
     """The fields of an Emax fit, with ed50 and the target dose as fractions of the greatest predictor."""
     loss, centre, width, intercept, gain, converged = best
@@ -96,7 +96,9 @@ def _describe(
 
 
 @kernel
-def _fit_linear(points: Any, trial: Any, low: float, top: float, target: float, contrasts: Any, out: Any) -> None:
+def _fit_linear(
+    points: Floats, trial: Trial, low: float, top: float, target: float, contrasts: Floats, out: Floats
+) -> None:
     for j in range(trial[0]):
         points[SHAPE, j] = (points[X, j] - low) / (top - low)
     loss, intercept, gain = best_line(points, trial, 0.0, 0.0, 1e-13)
@@ -111,7 +113,7 @@ def _fit_linear(points: Any, trial: Any, low: float, top: float, target: float, 
 
 
 @inlined
-def _fit_flat(points: Any, size: int, n: float, within: float, logistic: bool, out: Any) -> None:
+def _fit_flat(points: Floats, size: int, n: float, within: float, logistic: bool, out: Floats) -> None:
     mean = 0.0
     for j in range(size):
         mean += points[COUNT, j] * points[MEAN, j] / n
@@ -124,7 +126,9 @@ def _fit_flat(points: Any, size: int, n: float, within: float, logistic: bool, o
 
 
 @kernel
-def _fit_trials(data: Any, logistic: bool, wanted: Any, bounds: Any, target: float, space: Any, results: Any) -> None:
+def _fit_trials(
+    data: Value, logistic: bool, wanted: Flags, bounds: Value, target: float, space: Value, results: Value
+) -> None:
     (x, y, seen, points), (searching, contrasts), (fits, sizes, tops) = data, space, results
     ed50_low, ed50_high, hill_low, hill_high, relative = bounds
     for t in range(len(fits)):
@@ -169,7 +173,7 @@ def fit_curves(
     did not converge. With no range for `ed50`, it is `RELATIVE_ED50` times the trial's greatest predictor.
     """
     y, x = (np.require(values, float, ["C", "W"]) for values in rows.values)
-    seen = np.ones((1, y.shape[1]), bool) if rows.seen is None else np.require(rows.seen, bool, ["C", "W"])
+    seen = np.require(rows.present, bool, ["C", "W"])
     space = (search_space(), np.zeros((2, 4)))
     fits, sizes, tops = np.full((rows.count, 4, len(FIELDS)), np.nan), np.empty(rows.count), np.empty(rows.count)
     wanted, bounds = np.array([model in models for model in range(4)]), (*(ed50 or RELATIVE_ED50), *hill, ed50 is None)

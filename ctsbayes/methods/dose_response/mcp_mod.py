@@ -30,7 +30,7 @@ from ctsbayes.methods.dose_response.mcp_shapes import (
     fit_quadratic,
     shape,
 )
-from ctsbayes.methods.dose_response.shapes import HILL, LINEAR, TARGET_OUTPUTS, Range
+from ctsbayes.methods.dose_response.shapes import HILL, LINEAR, Range
 from ctsbayes.methods.hypothesis import TEST_KEYS
 from ctsbayes.methods.max_t import max_t_critical, max_t_power, max_t_tail
 from ctsbayes.numerics.arrays import Flags, Floats, Ints, Value
@@ -130,7 +130,6 @@ class McpMod(FitsCurve, PowerFormula):
                     "Write a positive effect over placebo for higher, or a negative one for lower.",
                     "target_effect",
                 )
-        self.targets = TARGET_OUTPUTS if "target_effect" in options else ()
         self.labels = {"model": FAMILIES}
         self.averaged = (*(f"chose_{FAMILIES[family]}" for family in self.families), "on_bound")
         self.kept = ("model", *_PARAMETERS, *self.targets[:1], "x_max")
@@ -159,8 +158,7 @@ class McpMod(FitsCurve, PowerFormula):
 
     def _groups(self, rows: Rows) -> tuple[Floats, Floats, Floats, Floats]:
         """The doses; each trial's size and mean at each; and its sum of squares within them."""
-        y, x = rows.values
-        seen = np.ones((1, y.shape[1]), bool) if rows.seen is None else rows.seen
+        (y, x), seen = rows.values, rows.present
         own = np.where(seen, x, -np.inf).max(axis=0)
         doses, first, group = np.unique(own, return_index=True, return_inverse=True)
         if doses.size > _MOST_DOSES or np.any((x != own) & seen):
@@ -184,8 +182,7 @@ class McpMod(FitsCurve, PowerFormula):
     def analyse(self, data: Trials) -> Outputs:
         rows = data.rows([self.endpoint, self.predictor])
         if not rows.arm.size:
-            flags = ("significant", *self.averaged)
-            return {name: np.False_ if name in flags else np.nan for name in self.outputs} | {"failed": np.True_}
+            return self.no_fit() | dict.fromkeys(self.averaged, False)
         doses, n, means, within = self._groups(rows)
         contrasts, correlations = _contrasts(self._shapes(doses), n)
         groups = (n > 0).sum(axis=1)

@@ -1,7 +1,7 @@
-"""The shapes of MCP-Mod, and least-squares fits of the two families that `curve_fits` lacks.
+"""The shapes of MCP-Mod, and least-squares fits of the two families that `fit` lacks.
 
 Fits take each trial's group sizes `n` and means `y`, shaped (trial, dose), at doses `u` that are fractions of the
-greatest. They return the fields of `curve_fits`, with a deviance that leaves out the squares within groups.
+greatest. They return the fields of `fit`, with a deviance that leaves out the squares within groups.
 """
 
 from collections.abc import Mapping, Sequence

@@ -9,7 +9,7 @@ from scipy import special
 from ctsbayes.data.trials import Rows, Trials
 from ctsbayes.errors import StudyError, listed, quoted
 from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, FitsCurve, Outputs, Scope
-from ctsbayes.methods.dose_response.shapes import EMAX, FLAT, HILL, LINEAR, MODELS, SIGMOID_EMAX, TARGET_OUTPUTS, Range
+from ctsbayes.methods.dose_response.shapes import EMAX, FLAT, HILL, LINEAR, MODELS, SIGMOID_EMAX, Range
 from ctsbayes.methods.endpoints import check_endpoint
 from ctsbayes.methods.hypothesis import TEST_KEYS
 from ctsbayes.numerics.arrays import Floats, Ints, Value
@@ -76,11 +76,10 @@ class DoseResponse(FitsCurve):
             raise options.error("select has no effect with one model. Drop it, or list more models.", "select")
         self.bounds = _read_bounds(options, self.models) if "bounds" in options else {}
         self._check_target(options)
-        targets = () if self.target is None else TARGET_OUTPUTS
         self.labels = {"model": MODELS}
         self.averaged = (*(f"chose_{MODELS[model]}" for model in self.models), "on_bound")
-        self.kept = (*_PARAMETERS, *targets[:1], "x_max")
-        self.outputs = (*TEST_OUTPUTS, *_PARAMETERS, *targets, "rss", "x_max", *self.averaged)
+        self.kept = (*_PARAMETERS, *self.targets[:1], "x_max")
+        self.outputs = (*TEST_OUTPUTS, *_PARAMETERS, *self.targets, "rss", "x_max", *self.averaged)
 
     def _check_target(self, options: Options) -> None:
         if self.target == 0:
@@ -138,13 +137,13 @@ class DoseResponse(FitsCurve):
         if self.target is not None:
             source = np.maximum(model, simplest)
             dose, factor = of("target", source), np.exp(spread("target_variance", source)[1])
-            outputs |= zip(TARGET_OUTPUTS, (dose, dose / factor, dose * factor), strict=True)
+            outputs |= zip(self.targets, (dose, dose / factor, dose * factor), strict=True)
         outputs |= {"rss": of("deviance"), "x_max": x_max}
         outputs |= {f"chose_{MODELS[index]}": (model == index) & ~failed for index in self.models}
         return outputs | {"on_bound": of("on_bound") == 1, "failed": failed}
 
     def _check(self, rows: Rows) -> None:
-        y, x = rows.values
+        (y, x), seen = rows.values, rows.present
         check_endpoint("logistic" if self.logistic else "normal", self.endpoint, y)
         if self.models[-1] >= EMAX and (least := x.min(initial=0.0)) < 0:
             raise StudyError(
@@ -152,7 +151,6 @@ class DoseResponse(FitsCurve):
                 "needs 0 or more. Use the dose or exposure itself rather than its logarithm, or max(0, ...).",
                 self.predictor.at,
             )
-        seen = True if rows.seen is None else rows.seen
         if x.min(initial=0.0) < 0 and np.any(np.any((x < 0) & seen, axis=1) & ~np.any((x > 0) & seen, axis=1)):
             raise StudyError(
                 f"the predictor {quoted(self.predictor.text)} is never above 0 in a trial, so the effect over placebo "

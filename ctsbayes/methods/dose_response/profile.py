@@ -9,20 +9,20 @@ against its greatest value. A `trial` is (points in use, logistic, subjects, squ
 predictor, loss of the flat model).
 """
 
-from typing import Any
-
 import numpy as np
 
+from ctsbayes.numerics.arrays import Flags, Floats
 from ctsbayes.numerics.jit import fast_exp, fast_log, inlined, kernel, summing_kernel
 
 # The rows of the table of points. The last four are the Jacobian's columns: 1, shape, d shape / dz, and z times it.
 X, LOG_X, COUNT, MEAN, WEIGHT, RESIDUAL, Z, BEND, ONE, SHAPE, RISE, RISE_Z = range(12)
 
+Trial = tuple[int, bool, float, float, float, float]
 FAR = 200.0  # A curve with |z| beyond this at every point cannot be scaled in double precision.
 
 
 @kernel
-def pool_subjects(x: Any, y: Any, seen: Any, points: Any) -> Any:
+def pool_subjects(x: Floats, y: Floats, seen: Flags, points: Floats) -> tuple[int, float, float, float]:
     """Fills in the points. Returns their number, the subjects, a baseline taken off `y`, and the squares within."""
     size, n, baseline, within, row = 0, 0.0, 0.0, 0.0, 0
     while row < x.size:
@@ -45,7 +45,7 @@ def pool_subjects(x: Any, y: Any, seen: Any, points: Any) -> Any:
 
 
 @inlined
-def predictor_span(points: Any, size: int) -> Any:
+def predictor_span(points: Floats, size: int) -> tuple[float, float, int]:
     """The least and greatest predictor, and how many different values it has, up to 4."""
     low, top, inner_low, inner_top = np.inf, -np.inf, np.inf, -np.inf
     for j in range(size):
@@ -57,7 +57,7 @@ def predictor_span(points: Any, size: int) -> Any:
 
 
 @inlined
-def is_separated(points: Any, size: int) -> Any:
+def is_separated(points: Floats, size: int) -> bool:
     """Whether a threshold divides responders from the rest, so that no monotone curve has a finite estimate."""
     yes_low, yes_top, no_low, no_top = np.inf, -np.inf, np.inf, -np.inf
     for j in range(size):
@@ -69,7 +69,7 @@ def is_separated(points: Any, size: int) -> Any:
 
 
 @summing_kernel
-def best_line(points: Any, trial: Any, intercept: float, gain: float, tolerance: float) -> Any:
+def best_line(points: Floats, trial: Trial, intercept: float, gain: float, tolerance: float) -> tuple[float, ...]:
     """The loss, intercept and gain of the best line in the current shape. Leaves its weights and residuals."""
     size, logistic, _, within, _, _ = trial
     last, step_intercept, step_gain = np.inf, 0.0, 0.0
@@ -113,7 +113,7 @@ def best_line(points: Any, trial: Any, intercept: float, gain: float, tolerance:
 
 
 @inlined
-def expit_and_rest(z: float) -> Any:
+def expit_and_rest(z: float) -> tuple[float, float]:
     """expit(z) and 1 - expit(z), each to full relative precision."""
     odds = fast_exp(min(-z, 300.0) if z < 300.0 else -300.0)
     share = 1 / (1 + odds)
@@ -121,7 +121,7 @@ def expit_and_rest(z: float) -> Any:
 
 
 @kernel
-def fill_shape(points: Any, trial: Any, centre: float, width: float) -> Any:
+def fill_shape(points: Floats, trial: Trial, centre: float, width: float) -> tuple[float, float]:
     """Fills in an Emax shape, scaled to run from 0 to 1 over the data. Returns expit(z) at its foot, and its range."""
     size, _, _, _, log_low, _ = trial
     hill = 1 / width

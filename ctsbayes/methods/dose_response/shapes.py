@@ -10,7 +10,6 @@ from ctsbayes.numerics.arrays import Floats, Value
 MODELS = ("flat", "linear", "emax", "sigmoid_emax")  # The model at index i has i parameters besides e0.
 FLAT, LINEAR, EMAX, SIGMOID_EMAX = range(4)
 
-TARGET_OUTPUTS = ("target_dose", "target_dose_lower", "target_dose_upper")
 Range = tuple[float, float]
 # The default bounds are those of R's DoseFinding. The first is in units of the greatest predictor.
 RELATIVE_ED50: Range = (0.001, 1.5)

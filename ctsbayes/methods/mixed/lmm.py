@@ -15,7 +15,7 @@ from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Outputs, Scope, Te
 from ctsbayes.methods.endpoints import check_measured_anew, logarithm
 from ctsbayes.methods.hypothesis import TEST_KEYS
 from ctsbayes.methods.mixed.lmm_fit import fit_mixed
-from ctsbayes.methods.two_sample.equivalence import read_limits, two_one_sided
+from ctsbayes.methods.two_sample.equivalence import comparison, equivalence_claim, read_limits, two_one_sided
 from ctsbayes.numerics.arrays import Value
 from ctsbayes.study.options import Options
 
@@ -81,20 +81,15 @@ class MixedModel(Testable):
 
     @property
     def claim(self) -> str:
-        kind, joint = ("ratio of geometric mean", "over") if self.log else ("difference in mean", "minus")
-        what = f"the {kind} {self.endpoint.text}, {self.factor} {self.named[0]} {joint} {self.named[1]},"
+        what = comparison(self.endpoint, (f"{self.factor} {self.named[0]}", self.named[1]), self.log)
         if not self.limits:
             return self.hypothesis.claim(what, "mixed model")
-        level = f"{100 * (1 - 2 * self.hypothesis.alpha):g}%"
-        return f"the {level} interval of {what} lies within {self.limits[0]:.4g} to {self.limits[1]:.4g} (mixed model)"
+        return f"{equivalence_claim(what, self.hypothesis, self.limits)} (mixed model)"
 
     def _design(self, values: Mapping[str, Value], levels: Mapping[str, Value]) -> list[Value]:
         """Columns: each term's indicators, without the first level of each factor."""
         return [
-            np.prod(
-                np.broadcast_arrays(*(values[name] == level for name, level in zip(term, cell, strict=True))), axis=0
-            )
-            * 1.0
+            math.prod(1.0 * (values[name] == level) for name, level in zip(term, cell, strict=True))
             for term in self.terms
             for cell in product(*(levels[name][1:] for name in term))
         ]
@@ -128,9 +123,8 @@ class MixedModel(Testable):
     def analyse(self, data: Trials) -> Outputs:
         endpoint = logarithm(self.endpoint) if self.log else self.endpoint
         rows = data.rows([endpoint, *self.factors.values(), *self.covariates], repeated=True)
-        no_fit: Outputs = dict.fromkeys(self.outputs, np.nan) | {"significant": False, "failed": True}
         if not rows.subject.size:
-            return no_fit
+            return self.no_fit()
         check_measured_anew(data, self.endpoint, rows)
         values = dict(zip(self.factors, rows.values[1:], strict=False)) | {_ARM: rows.arm[None] * 1.0}
         levels = {
@@ -144,13 +138,11 @@ class MixedModel(Testable):
             raise self.error(f"these terms have over {_MOST_COLUMNS} coefficients, which is the limit. Drop one.")
         self._check_contrasted(data)
         if not all(_is_level(levels[self.factor], wanted).any() for wanted in self.levels):
-            return no_fit
+            return self.no_fit()
         centred = [v - v.mean(axis=1, keepdims=True) for v in rows.values[1 + len(self.factors) :]]
-        x = np.stack(
-            np.broadcast_arrays(np.ones((1, rows.subject.size)), *self._design(values, levels), *centred), axis=2
-        )
-        fit = fit_mixed(rows.values[0], x, rows.subject, self.random, seen=rows.seen)
-        weights = self._weights(values, levels, True if rows.seen is None else rows.seen)
+        columns = np.broadcast_arrays(np.ones((1, rows.subject.size)), *self._design(values, levels), *centred)
+        fit = fit_mixed(rows.values[0], np.stack(columns, axis=2), rows.subject, self.random, seen=rows.seen)
+        weights = self._weights(values, levels, rows.present)
         estimate, se, df = fit.contrast(np.stack(np.broadcast_arrays(0.0, *weights, *[0.0] * len(centred)), axis=-1))
         test = self.hypothesis
         if self.limits:

@@ -115,7 +115,7 @@ class Mmrm(Testable):
                 values[:, subject * visits.size + place] = given
             return np.broadcast_to(values.reshape(-1, *shape[1:]), shape)
 
-        seen = grid(np.ones((1, subject.size), bool) if rows.seen is None else rows.seen)
+        seen = grid(rows.present)
         x = np.ones((rows.count, first.size, 2 + len(self.covariates)))
         x[..., 1] = rows.arm[first] == 0
         if self.covariates:

@@ -6,7 +6,7 @@ of the covariance are found by Newton's method, from a start that is already the
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _BLOCK_VALUES = 2**21
 
 
 @kernel
-def _number_patterns(codes: Any, distinct: Any, slots: Any) -> int:
+def _number_patterns(codes: Ints, distinct: Ints, slots: Ints) -> int:
     """Lists each trial's distinct codes, and each subject's place in that list. Returns the longest list's length."""
     most = 1
     for t in range(codes.shape[0]):
@@ -40,7 +40,7 @@ def _number_patterns(codes: Any, distinct: Any, slots: Any) -> int:
 
 
 @kernel
-def _add_products(z: Any, slots: Any, sums: Any) -> None:
+def _add_products(z: Floats, slots: Ints, sums: Floats) -> None:
     for t in range(z.shape[0]):
         for s in range(z.shape[1]):
             slot = slots[t, s]
@@ -51,7 +51,7 @@ def _add_products(z: Any, slots: Any, sums: Any) -> None:
 
 
 @kernel
-def _sweep_in_place(m: Any, swept: Any, floor: Any, log_determinant: Any) -> None:
+def _sweep_in_place(m: Floats, swept: Flags, floor: Floats, log_determinant: Floats) -> None:
     size = m.shape[1]
     for t in range(m.shape[0]):
         for k in range(size):

@@ -62,15 +62,14 @@ class PowerModel(Testable):
         is_dosed = replace(self.dose, tree=call("!=", self.dose.tree, 0))  # Placebo has no place on a log scale.
         rows = data.where(is_dosed).rows([logarithm(self.endpoint), logarithm(self.dose)], repeated=True)
         if not rows.subject.size:
-            return dict.fromkeys(self.outputs, np.nan) | {"significant": False, "failed": True}
+            return self.no_fit()
         if np.ptp(rows.visit):
             raise self.error("power_model needs one exposure a period. Use nca(...), auc(...), or 'where: t == ...'.")
         check_measured_anew(data, self.endpoint, rows)
-        y, dose = rows.values
+        (y, dose), seen = rows.values, rows.present
         repeats = np.unique(rows.subject).size < rows.subject.size
         if self.random in ("intercept", "slope") and not repeats:
             raise self.error(f"a random {self.random} needs several doses for each subject. Use 'random: none'.")
-        seen = np.ones((1, dose.shape[1]), bool) if rows.seen is None else rows.seen
         x = _columns(dose, rows.period, seen)
         fit = fit_mixed(y, x, rows.subject, self.random or ("intercept" if repeats else "none"), dose, rows.seen)
         slope, se, df = fit.contrast(np.eye(x.shape[2])[-1])

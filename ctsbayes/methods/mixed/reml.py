@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,9 @@ _STARTS: dict[int, list[list[float]]] = {0: [[]], 1: [[1.0]], 2: [[1.0, 0.0, 1.0
 
 
 @kernel
-def _factorise(theta: Any, trials: Any, total: Any, zz: Any, zx: Any, df: Any, aliased: Any) -> Any:
+def _factorise(
+    theta: Floats, trials: Ints, total: Floats, zz: Floats, zx: Floats, df: Floats, aliased: Flags
+) -> tuple[Floats, Floats]:
     """The REML deviance, and the Cholesky factor of [X y]' V^-1 [X y] without its aliased columns."""
     size, q = total.shape[1], zx.shape[2]
     deviance, factors = np.zeros(trials.size), np.zeros((trials.size, size, size))
@@ -80,13 +82,11 @@ def _minimise(deviance: Callable[[Ints, Floats], Floats], start: Floats) -> tupl
     """Newton's method on every trial at once. Returns the optimum, its deviance and Hessian, and which converged."""
     theta, going = start.copy(), np.arange(len(start))
     value, hessians = deviance(going, theta), np.zeros((*theta.shape, theta.shape[1]))
-    for _ in range(80 * bool(theta.shape[1])):
+    for _ in range(80 if theta.shape[1] else 0):
         gradient, hessians[going] = _derivatives(partial(deviance, going), theta[going], value[going])
         sizes, axes = np.linalg.eigh(hessians[going])
-        along, reach = (
-            np.einsum("tjk,tj->tk", axes, gradient),
-            0.7 * np.maximum(np.abs(theta[going]).max(axis=1), 1)[:, None],
-        )
+        along = np.einsum("tjk,tj->tk", axes, gradient)
+        reach = 0.7 * np.maximum(np.abs(theta[going]).max(axis=1), 1)[:, None]
         moves = np.where(
             sizes < -1e-3 / reach**2, np.copysign(reach / 2, along), along / np.maximum(sizes, 1e-6 / reach**2)
         )

@@ -20,7 +20,7 @@ def _correlations(n: Floats) -> Floats:
 
 def dunnett_rejections(rows: Rows, tests: Sequence[Hypothesis], alpha: float) -> Flags:
     """Shaped (trial, test). The control is the first arm, and each trial is judged by the subjects that it has."""
-    seen = np.ones((1, rows.arm.size)) if rows.seen is None else rows.seen * 1.0
+    seen = rows.present * 1.0
     member, y, first = np.eye(len(tests) + 1)[rows.arm], rows.values[0], tests[0]
     n = seen @ member
     means = (y * seen) @ member / np.maximum(n, 1)
@@ -28,11 +28,8 @@ def dunnett_rejections(rows: Rows, tests: Sequence[Hypothesis], alpha: float) ->
     variance = np.sum(seen * (y - means[:, rows.arm]) ** 2, axis=1) / df
     margins = np.array([test.margin for test in tests])
     gaps = means[:, 1:] - means[:, :1] - margins
-    t = (
-        gaps
-        * (np.abs(gaps) > ROUNDING * np.abs(means[:, :1]))
-        / np.sqrt(variance[:, None] * (1 / n[:, 1:] + 1 / n[:, :1]))
-    )
+    gaps *= np.abs(gaps) > ROUNDING * np.abs(means[:, :1])
+    t = gaps / np.sqrt(variance[:, None] * (1 / n[:, 1:] + 1 / n[:, :1]))
     signed = np.nan_to_num(np.abs(t) if first.direction == "either" else first.signs[0] * t, nan=0.0, posinf=1e6)
     signed, df, two_sided = np.maximum(signed, 0.0), np.maximum(df, 1), first.sides == 2
     if len(n) == 1:

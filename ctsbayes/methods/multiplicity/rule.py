@@ -1,12 +1,9 @@
 """A rule over the outputs of other analyses."""
 
-from collections.abc import Mapping
 from typing import ClassVar
 
-from ctsbayes.methods.base import Composite, Outputs, Scope
+from ctsbayes.methods.base import Composite, Scope
 from ctsbayes.study.options import Options
-
-Combination = Composite
 
 
 class Rule(Composite):
@@ -26,6 +23,3 @@ class Rule(Composite):
     @property
     def claim(self) -> str:
         return "the rule holds"
-
-    def combine(self, outputs: Mapping[str, Outputs]) -> Outputs:
-        return {}

@@ -25,7 +25,7 @@ _COLLINEAR = 1e-7  # The tolerance of R's lm, on the share of a column that earl
 
 def seen_weights(rows: Rows) -> Floats:
     """1 for a row that is present, and 0 for one that is missing."""
-    return np.ones((1, rows.arm.size)) if rows.seen is None else np.ascontiguousarray(rows.seen, np.float64)
+    return np.ascontiguousarray(rows.present, np.float64)
 
 
 def _dot(a: Floats, b: Floats) -> Value:

@@ -1,15 +1,13 @@
 """The log-rank statistic and Cox's hazard ratio for two groups, for many trials in one compiled call."""
 
-from typing import Any
-
 import numpy as np
 
-from ctsbayes.numerics.arrays import Flags, Floats, Value
+from ctsbayes.numerics.arrays import Flags, Floats, Ints, Value
 from ctsbayes.numerics.jit import kernel, summing_kernel
 
 
 @summing_kernel
-def _score(first: Any, second: Any, observed: float, log_ratio: float) -> Any:
+def _score(first: Floats, second: Floats, observed: float, log_ratio: float) -> tuple[float, float]:
     """The partial likelihood's slope and information, from each group's number at risk at each event."""
     ratio, expected, information = np.exp(log_ratio), 0.0, 0.0
     for k in range(first.size):
@@ -20,7 +18,7 @@ def _score(first: Any, second: Any, observed: float, log_ratio: float) -> Any:
 
 
 @kernel
-def _fit(time: Any, event: Any, seen: Any, order: Any, in_first: Any, null: float, out: Any) -> None:
+def _fit(time: Floats, event: Flags, seen: Flags, order: Ints, in_first: Floats, null: float, out: Floats) -> None:
     size = time.shape[1]
     first, second = np.empty(size), np.empty(size)
     for trial in range(time.shape[0]):

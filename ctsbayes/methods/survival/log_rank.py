@@ -98,11 +98,8 @@ class LogRank(Testable):
             wanted = np.ceil(fraction * event.sum(axis=1) - 1e-9).astype(int)
             date = np.minimum(date_of_event(entry + time, event, wanted), np.inf if date is None else date)
             over = entry + time <= date[:, None]
-            time, event, seen = (
-                np.where(over, time, date[:, None] - entry),
-                event & over,
-                seen & (entry <= date[:, None]),
-            )
+            time = np.where(over, time, date[:, None] - entry)
+            event, seen = event & over, seen & (entry <= date[:, None])
         estimate, se, score, separated = two_group_fit(time, event, seen, rows.arm == 0, self.hypothesis.margin)
         outputs = self.hypothesis.wald(estimate, se) | self.hypothesis.decide(score) | {"failed": ~np.isfinite(score)}
         outputs |= {"hazard_ratio": np.exp(estimate), "separated": separated > 0, "events": event.sum(axis=1)}

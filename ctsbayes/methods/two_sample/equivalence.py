@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ctsbayes.data.trials import Trials
-from ctsbayes.language.expressions.tree import Node
+from ctsbayes.language.expressions.tree import Formula, Node
 from ctsbayes.methods.base import ENDPOINT_KEY, TWO_ARMS_KEY, ArmMoments, Outputs, PowerFormula, Scope, Testable
 from ctsbayes.methods.endpoints import logarithm
 from ctsbayes.methods.hypothesis import ALPHA_KEY, Hypothesis
@@ -29,6 +29,15 @@ def read_limits(options: Options, ratios: bool) -> tuple[float, float]:
     return ends[0], ends[1]
 
 
+def comparison(endpoint: Formula, levels: Sequence[str], log: bool) -> str:
+    kind, joint = ("ratio of geometric mean", "over") if log else ("difference in mean", "minus")
+    return f"the {kind} {endpoint.text}, {levels[0]} {joint} {levels[1]},"
+
+
+def equivalence_claim(what: str, test: Hypothesis, limits: Sequence[float]) -> str:
+    return f"the {100 * (1 - 2 * test.alpha):g}% interval of {what} lies within {limits[0]:.4g} to {limits[1]:.4g}"
+
+
 def two_one_sided(estimate: Value, se: Value, df: Value, limits: Sequence[Value], alpha: float) -> Outputs:
     """The 1 - 2 alpha interval. `p` is the larger of the two one-sided p-values."""
     test = Hypothesis(alpha, sides=1)
@@ -47,9 +56,8 @@ def equivalence_power(to_lower: Value, to_upper: Value, critical: Value, df: Val
     widest = np.minimum((to_lower + to_upper) / 2, np.minimum(to_lower, to_upper) + 7.5) / critical
     width = np.maximum(np.minimum(1 + 7.5 * spread, widest) - low, 0.0) + 1e-300
     constant = np.log(2) + half * np.log(half) - half - special.gammaln(half)
-    constant = np.where(
-        half > 1e4, np.log(2 * half / np.pi) / 2 - 1 / (12 * half), constant
-    )  # Stirling: no cancelling.
+    stirling = np.log(2 * half / np.pi) / 2 - 1 / (12 * half)  # It has no cancelling.
+    constant = np.where(half > 1e4, stirling, constant)
     power = 0.0
     for node, weight in zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True):
         s = low + width * node
@@ -85,16 +93,7 @@ class Equivalence(Testable, PowerFormula):
 
     @property
     def claim(self) -> str:
-        a, b = self.arms
-        what = (
-            f"ratio of geometric mean {self.endpoint.text}, {a} over {b},"
-            if self.log
-            else f"difference in mean {self.endpoint.text}, {a} minus {b},"
-        )
-        level = f"{100 * (1 - 2 * self.hypothesis.alpha):g}%"
-        return (
-            f"the {level} interval of the {what} lies within {self.stated_limits[0]:.4g} to {self.stated_limits[1]:.4g}"
-        )
+        return equivalence_claim(comparison(self.endpoint, self.arms, self.log), self.hypothesis, self.stated_limits)
 
     def analyse(self, data: Trials) -> Outputs:
         a, b = arm_statistics(data.rows([self.analysed], self.arms))
