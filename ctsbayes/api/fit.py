@@ -4,10 +4,10 @@ import os
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ctsbayes.fitting.run import Fitted
 from ctsbayes.numerics.arrays import Floats
@@ -16,9 +16,6 @@ from ctsbayes.report.pages.fit import fit_page, headline, summary_table
 from ctsbayes.results.csv import write_csv
 from ctsbayes.results.folder import Writer, write_folder
 from ctsbayes.version import __version__
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 class Fit(Mapping[str, Evidence]):
@@ -48,7 +45,7 @@ class Fit(Mapping[str, Evidence]):
         return self._fitted.table.copy()
 
     @property
-    def posterior(self) -> "xr.Dataset":
+    def posterior(self) -> xr.Dataset:
         """The draws of each parameter, over `chain` and `draw`."""
         return self._dataset(self._fitted.posterior)
 
@@ -64,9 +61,7 @@ class Fit(Mapping[str, Evidence]):
     def converged(self) -> bool:
         return not self._fitted.failures
 
-    def _dataset(self, arrays: Mapping[str, Floats]) -> "xr.Dataset":
-        import xarray as xr
-
+    def _dataset(self, arrays: Mapping[str, Floats]) -> xr.Dataset:
         options = self._fitted.sampling
         return xr.Dataset(
             {name: (("chain", "draw"), values.copy()) for name, values in arrays.items()},
@@ -75,8 +70,6 @@ class Fit(Mapping[str, Evidence]):
         )
 
     def _write_posterior(self, path: Path) -> None:
-        import xarray as xr
-
         fitted = self._fitted
         xr.Dataset(attrs=self.posterior.attrs).to_netcdf(path, engine="h5netcdf")
         for group, arrays in (("posterior", fitted.posterior), ("sample_stats", fitted.statistics)):

@@ -4,19 +4,18 @@ import os
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ctsbayes.execution.checkpoint import Checkpoint
+from ctsbayes.power.result import DRAW, SOBOL
 from ctsbayes.report.headline import answers
 from ctsbayes.results.csv import write_csv
 from ctsbayes.results.folder import Writer, write_folder
 from ctsbayes.results.netcdf import attributes, read_results, write_results
 from ctsbayes.results.result import ResultData
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 class Result:
@@ -40,19 +39,21 @@ class Result:
         return self._results.labelled("summary") if "summary" in self._results.tables else pd.DataFrame()
 
     @property
-    def dataset(self) -> "xr.Dataset":
+    def dataset(self) -> xr.Dataset:
         """Power, the parameter draws and the summaries, as in `results.nc`."""
-        import xarray as xr
-
         coords, arrays = (
             {k: tuple(v) for k, v in part.items()} for part in (self._results.coords, self._results.arrays)
         )
         return xr.Dataset(arrays, coords, attributes(self._results.info))
 
     @property
-    def power(self) -> "xr.DataArray":
-        """Power over scenarios, swept settings, `analysis` and `draw`."""
-        return self.dataset["power"]
+    def power(self) -> xr.DataArray:
+        """Power over scenarios, swept settings, `analysis` and `draw`, as `summarise` takes it."""
+        dataset = self.dataset
+        power = dataset["power"].assign_coords({DRAW: range(dataset.sizes[DRAW])}).assign_attrs(SOBOL)
+        targets = np.reshape([point.target_power for point in self._results.info.points], power.shape[:-2])
+        about = {"target_power": (power.dims[:-2], targets), "replicates": dataset.get("replicates", 0)}
+        return power.assign_coords({name: values for name, values in about.items() if name not in power.coords})
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError, quoted
-from ctsbayes.language.distributions.families import NOT_NEGATIVE, PROBABILITY
+from ctsbayes.language.distributions.base import NOT_NEGATIVE, PROBABILITY
 from ctsbayes.language.distributions.spec import require
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Node, Number, names_in

@@ -33,6 +33,12 @@ def arm_models_of(scenario: Scenario, design: Design) -> dict[str, ArmModel]:
     return {model.arm.name: model for model in build_arm_models(scenario, design, repeated)}
 
 
+def scope_of(trial: VirtualTrial) -> Scope:
+    """What may be named of a trial's data."""
+    unsampled = set(trial.variables) - set(trial.sampled)
+    return Scope(tuple(trial.arm_models), trial.sampled, trial.settings, unsampled=unsampled)
+
+
 class Plan:
     """`coordinates` lists the uncertain parameters of every scenario, so that all points share random numbers."""
 
@@ -56,9 +62,7 @@ class Plan:
         if point.scenario.analyses and not self.arm_models:
             problem = "analyses need a trial to analyse. Add 'design', with its 'arms'."
             raise StudyError(problem, point.scenario.places["analyses"])
-        unsampled = set(self.trial.variables) - set(self.trial.sampled)
-        scope = Scope(tuple(self.arm_models), self.trial.sampled, self.settings, unsampled=unsampled)
-        self.analyses = build_analyses(point.scenario.analyses, self.settings, scope, self.priors.names)
+        self.analyses = build_analyses(point.scenario.analyses, self.settings, scope_of(self.trial), self.priors.names)
         for analysis in self.analyses:
             self._check_arms(analysis)
         self._follow_events()

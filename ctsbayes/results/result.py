@@ -18,7 +18,7 @@ Row = dict[str, Any]
 
 
 class Array(NamedTuple):
-    """A variable of the dataset. xarray is slow to load, so only the Python API turns these into its types."""
+    """A variable of the dataset."""
 
     dims: tuple[str, ...]
     values: NDArray[Any]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ctsbayes import limits
 from ctsbayes.errors import Location
-from ctsbayes.language.distributions.families import Domain
+from ctsbayes.language.distributions.base import Domain
 from ctsbayes.numerics.arrays import Values
 from ctsbayes.study.items import Item, from_python
 from ctsbayes.study.options import FRACTION, Keys, Options

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from ctsbayes.errors import Location, StudyError, quoted
-from ctsbayes.language.distributions.families import REAL, Domain
+from ctsbayes.language.distributions.base import REAL, Domain
 from ctsbayes.language.expressions.functions import checked, evaluate
 from ctsbayes.language.expressions.tree import Formula, Name
 from ctsbayes.numerics.arrays import Values

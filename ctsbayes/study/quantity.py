@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Self
 
 from ctsbayes.errors import Location, StudyError
-from ctsbayes.language.distributions.families import REAL, Domain
+from ctsbayes.language.distributions.base import REAL, Domain
 from ctsbayes.language.expressions.tree import Formula
 from ctsbayes.numerics.arrays import Values
 from ctsbayes.study import options

@@ -7,7 +7,7 @@ import numpy as np
 from ctsbayes.data.events import ENTRY, EventTime, date_of_event
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import StudyError, quoted
-from ctsbayes.language.distributions.families import NOT_NEGATIVE, POSITIVE
+from ctsbayes.language.distributions.base import NOT_NEGATIVE, POSITIVE
 from ctsbayes.numerics.arrays import Flags, Floats, Value, Values
 from ctsbayes.study.design import Calendar
 from ctsbayes.study.options import NotWholeError

@@ -6,8 +6,10 @@ import numpy as np
 
 from ctsbayes.dynamics.time_course import TimeCourse
 from ctsbayes.errors import StudyError, quoted
+from ctsbayes.language.distributions.base import POSITIVE, Distribution
+from ctsbayes.language.distributions.compound import Mixture
 from ctsbayes.language.distributions.correlation import combine, loadings
-from ctsbayes.language.distributions.families import POSITIVE, Count, Distribution, LogNormal, Mixture, Normal
+from ctsbayes.language.distributions.families import Count, LogNormal, Normal
 from ctsbayes.language.distributions.spec import bind, require
 from ctsbayes.language.expressions.functions import evaluate, has_nan
 from ctsbayes.language.model.interpret import Interpreter

@@ -1,6 +1,6 @@
 """Virtual trials: every arm's subjects, joined into the data that an analysis sees."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from ctsbayes.data.trials import Trials
 from ctsbayes.dynamics.time_course import TimeCourse
-from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric
 from ctsbayes.numerics.arrays import Floats, Ints, Value, Values
 from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, ArmModel
@@ -43,14 +42,6 @@ class VirtualTrial:
     def per_subject(self) -> tuple[str, ...]:
         """Those that have one value a subject."""
         return tuple(name for name in self.sampled if not any(m.varies.get(name) for m in self.arm_models.values()))
-
-    def require_samples(self, names: Iterable[str], at: Location) -> None:
-        for name in (name for name in names if name in self.variables and name not in self.sampled):
-            raise StudyError(
-                f"{quoted(name)} needs samples over time, and the design has no 'times'. Add them, or use a summary "
-                "of the true curve, such as at(x, time) or auc(x, from, to).",
-                at,
-            )
 
     def check_dropout(self) -> None:
         for arm_model in self.arm_models.values():

@@ -46,6 +46,7 @@ def code_words(pages):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     """A whole study is checked. Of a part, only the keys can be."""

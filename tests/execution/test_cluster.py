@@ -21,6 +21,7 @@ from support import STUDY, assert_same_results, command, load_text, refusal, two
 import ctsbayes
 from ctsbayes.execution.tasks import Task
 
+pytestmark = pytest.mark.slow
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 WITH_FILES = """\
 settings: {n: 60, spread: 0.5}

@@ -10,6 +10,8 @@ from support import refusal
 import ctsbayes
 from ctsbayes.fitting.run import convergence_failures
 
+pytestmark = pytest.mark.slow
+
 
 def assert_mean(fit, name, mean):
     row = fit.parameters.set_index("parameter").loc[name]

@@ -14,6 +14,7 @@ from ctsbayes.fitting.linear_ode.expm import slopes, solve
 from ctsbayes.fitting.predictive import replicate
 from ctsbayes.language.model.statements import read_model
 
+pytestmark = pytest.mark.slow
 ORAL = "d/dt(depot) = -ka * depot\nd/dt(central) = ka * depot - k * central\ny ~ normal(central, 0)"
 ONE = "d/dt(A) = -k * A\ny ~ normal(A, 0)"
 TIMES = np.array([0.1, 0.5, 1.7, 4, 12, 30.3, 100])

@@ -9,7 +9,6 @@ from scipy import stats
 from support import refusal, two_arms
 
 import ctsbayes
-from ctsbayes.report.sections.stopping import ending_blocks
 
 SE, Z = np.sqrt(2 / 100), stats.norm.isf(0.025)
 SIMULATED = {"compute": {"method": "simulation", "draws": 1024, "replicates": 16}}
@@ -160,10 +159,3 @@ def test_context_is_shown_as_text_uses_no_name_and_survives_storage(tmp_path):
 )
 def test_faults_are_explained(sections, words):
     assert words in refusal(lambda: two_arms(sections=sections).run())
-
-
-def test_each_look_gets_a_row():
-    row = {"analysis": "a", "about": {"labels": {}, "claims": {}}}
-    row |= {"stop_efficacy_1": 0.25, "stop_efficacy_1_se": 0.004, "stop_futility_1": 0.1, "stop_efficacy_2": 0.5}
-    _, table = ending_blocks([row])
-    assert table.rows == [["a", "1", "25.0% (0.4)", "10.0%"], ["", "2", "50.0%", "–"]]

@@ -7,11 +7,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from ctsbayes.language.distributions.base import NOT_NEGATIVE, POSITIVE, PROBABILITY, REAL, Distribution, Domain, step
-from ctsbayes.language.distributions.compound import Mixture
+from ctsbayes.language.distributions.base import NOT_NEGATIVE, POSITIVE, PROBABILITY, REAL, Distribution, step
 from ctsbayes.numerics.arrays import Value
-
-__all__ = ["NOT_NEGATIVE", "POSITIVE", "PROBABILITY", "REAL", "Distribution", "Domain", "Mixture"]
 
 # A lognormal value stays within exp(+-690), so that it is never 0 or inf however vague its prior.
 LARGEST_LOG = 690.0

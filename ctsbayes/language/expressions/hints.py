@@ -37,6 +37,7 @@ CONSTANT_HINTS = {
 }
 # The first pattern that a faulty text holds explains it better than the sign at which reading stopped.
 _TEXT_HINTS = {
+    r"^<\w": "This stands for an object from Python, which a file cannot hold. For draws, use from_file(...).",
     r"\d,\d+; ?-?\d|\d; ?-?\d+,\d": "Write decimals with a point, and put commas between values.",
     r"//|/\*|;.": "Put each statement on a line of its own, and start a comment with '#'.",
     r"(?<![\w.])\d{1,3}[ _'’]\d{3}\b": "Write thousands with no separator.",

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import listed, quoted
-from ctsbayes.language.distributions.families import POSITIVE
+from ctsbayes.language.distributions.base import POSITIVE
 from ctsbayes.methods.base import ENDPOINT_KEY, TWO_ARMS_KEY, ArmMoments, ComparesMeans, Outputs, Scope
 from ctsbayes.methods.bayesian.analysis_prior import read_prior
 from ctsbayes.methods.bayesian.posterior import (

@@ -10,7 +10,7 @@ import numpy as np
 
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import listed, quoted
-from ctsbayes.language.distributions.families import POSITIVE
+from ctsbayes.language.distributions.base import POSITIVE
 from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, Outputs, Scope, Testable
 from ctsbayes.methods.endpoints import check_measured_anew, logarithm
 from ctsbayes.methods.hypothesis import TEST_KEYS

@@ -9,7 +9,7 @@ from ctsbayes.errors import quoted, suggestion
 from ctsbayes.execution.workers import Workers
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.numerics.random_streams import generator
-from ctsbayes.power.plan import Plan
+from ctsbayes.power.plan import Plan, scope_of
 from ctsbayes.power.result import some_draws
 from ctsbayes.questions.assurance.run import predict_power
 from ctsbayes.questions.base import PowerAtPoint, Question
@@ -115,7 +115,7 @@ class Optimize(Question):
             raise options.error("'analysis' goes with 'criterion: assurance'. Remove one of them.", "analysis")
         shared = [name for name in plan.trial.variables if all(name in p.variables for p in plan.arm_models.values())]
         endpoint = options.choice("endpoint", shared)
-        plan.trial.require_samples([endpoint], options.place("endpoint"))
+        scope_of(plan.trial).check_sampled(options, "endpoint")
         for arm_model in plan.arm_models.values():
             for feature in _beyond_information(arm_model, plan.trial.follow_up, endpoint):
                 raise self.options.error(

@@ -9,9 +9,9 @@ import numpy as np
 from ctsbayes import limits
 from ctsbayes.errors import quoted, suggestion
 from ctsbayes.execution.workers import Workers
-from ctsbayes.language.distributions.families import NOT_NEGATIVE, POSITIVE
+from ctsbayes.language.distributions.base import NOT_NEGATIVE, POSITIVE
 from ctsbayes.numerics.arrays import Floats
-from ctsbayes.power.plan import Plan
+from ctsbayes.power.plan import Plan, arm_models_of, scope_of
 from ctsbayes.power.result import Powers, some_draws
 from ctsbayes.power.simulation.run import trials_per_chunk
 from ctsbayes.priors.qmc import jackknife
@@ -26,7 +26,6 @@ from ctsbayes.results.result import Row
 from ctsbayes.study.design import GROUP_KEYS, design_among
 from ctsbayes.study.options import Keys, Options
 from ctsbayes.trial.arm.arm_model import LEAVES
-from ctsbayes.trial.arm.build import read_arm_models
 from ctsbayes.trial.follow_up import FollowUp
 from ctsbayes.trial.virtual import VirtualTrial
 
@@ -80,13 +79,13 @@ class NextStudy(Question):
     def _candidate(self, options: Options) -> LearningStudy:
         plan = self.plan
         design = design_among(options)
-        arm_models = read_arm_models(plan.point.scenario, design)
+        arm_models = arm_models_of(plan.point.scenario, design)
         observe = list(dict.fromkeys(options.texts("observe")))
         if not observe:
             raise options.error(f"observe is empty. List {CANDIDATE_KEYS['observe']}", "observe")
         for name in observe:
-            if any(name not in arm_model.variables for arm_model in arm_models):
-                hint = suggestion(name, arm_models[0].variables, "variables")
+            if any(name not in arm_model.variables for arm_model in arm_models.values()):
+                hint = suggestion(name, next(iter(arm_models.values())).variables, "variables")
                 raise options.error(
                     f"a study sees its subjects' variables, and {quoted(name)} is not one. {hint}", "observe"
                 )
@@ -94,8 +93,8 @@ class NextStudy(Question):
         planned = plan.trial.follow_up.endpoints if plan.trial.follow_up else ()
         events = tuple(endpoint for endpoint in planned if endpoint.time.text in observe)
         follow_up = FollowUp(events) if events else None
-        trial = VirtualTrial({p.arm.name: p for p in arm_models}, sizes, plan.settings, follow_up)
-        trial.require_samples(options.mentions("observe"), options.place("observe"))
+        trial = VirtualTrial(arm_models, sizes, plan.settings, follow_up)
+        scope_of(trial).check_sampled(options, "observe")
         trial.check_dropout()
         self.warnings += _unfelt(quoted(options.name), trial, observe)
         return LearningStudy(options.name, trial, observe, plan.compute.seed, options.number("cost", 0.0, NOT_NEGATIVE))

@@ -8,7 +8,7 @@ from ctsbayes import limits
 from ctsbayes.dynamics.dosing import Regimen
 from ctsbayes.dynamics.time_course import TOLERANCE, TimeCourse
 from ctsbayes.errors import StudyError, quoted, suggestion
-from ctsbayes.language.distributions.families import PROBABILITY
+from ctsbayes.language.distributions.base import PROBABILITY
 from ctsbayes.language.distributions.spec import DISTRIBUTIONS, DistributionSpec, Requirement
 from ctsbayes.language.expressions.functions import check_calls, check_names, checked, evaluate
 from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, substitute
@@ -212,8 +212,3 @@ def _with_path(titration: Titration, steps: Sequence[Step]) -> Titration:
 def build_arm_models(scenario: Scenario, design: Design, repeated: frozenset[str]) -> tuple[ArmModel, ...]:
     """The model of each arm. `repeated` holds the endpoints of repeated-measures analyses."""
     return tuple(_Builder(arm, scenario, design, repeated).build() for arm in design.arms)
-
-
-def read_arm_models(scenario: Scenario, design: Design) -> tuple[ArmModel, ...]:
-    stated = [spec.options for spec in scenario.analyses if spec.method == "mmrm"]
-    return build_arm_models(scenario, design, frozenset(options.written("endpoint") for options in stated))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ctsbayes.language.distributions.families import Count, NegativeBinomial
+from ctsbayes.language.distributions.families import Count, NegativeBinomial, Poisson
 from ctsbayes.numerics.arrays import Floats, Value
 from ctsbayes.numerics.jit import kernel
 
@@ -27,7 +27,11 @@ def _search(uniform: Floats, mean: Floats, dispersion: Floats) -> Floats:
 
 def count_quantile(distribution: Count, uniform: Value) -> Value:
     mean, variance = distribution.moments()
-    if not (np.all(mean <= _LARGEST_MEAN) and np.all(variance <= 1e7)):
+    if not (
+        isinstance(distribution, Poisson | NegativeBinomial)
+        and np.all(mean <= _LARGEST_MEAN)
+        and np.all(variance <= 1e7)
+    ):
         return distribution.quantile(uniform)
     dispersion = distribution.dispersion if isinstance(distribution, NegativeBinomial) else 0.0
     shape = np.broadcast_shapes(np.shape(uniform), np.shape(variance))
