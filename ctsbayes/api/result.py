@@ -11,6 +11,7 @@ import xarray as xr
 
 from ctsbayes.execution.checkpoint import Checkpoint
 from ctsbayes.power.result import DRAW, SOBOL
+from ctsbayes.questions.assurance.summarise import for_summary
 from ctsbayes.report.headline import answers
 from ctsbayes.results.csv import write_csv
 from ctsbayes.results.folder import Writer, write_folder
@@ -51,9 +52,9 @@ class Result:
         """Power over scenarios, swept settings, `analysis` and `draw`, as `summarise` takes it."""
         dataset = self.dataset
         power = dataset["power"].assign_coords({DRAW: range(dataset.sizes[DRAW])}).assign_attrs(SOBOL)
-        targets = np.reshape([point.target_power for point in self._results.info.points], power.shape[:-2])
-        about = {"target_power": (power.dims[:-2], targets), "replicates": dataset.get("replicates", 0)}
-        return power.assign_coords({name: values for name, values in about.items() if name not in power.coords})
+        simulated = "replicates" in self._results.tables.get("summary", ())
+        replicates = dataset["replicates"].fillna(0).values if simulated else np.zeros(power.shape[:-1])
+        return for_summary(power, replicates, [point.target_power for point in self._results.info.points])
 
     @property
     def warnings(self) -> tuple[str, ...]:

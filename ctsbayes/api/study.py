@@ -158,7 +158,7 @@ class Study:
     def draw(self, n: int | None = None, *, seed: int | None = None) -> xr.Dataset:
         """`n` truths from the priors: a variable for each parameter, over `draw`. They are those that a run with the
         same seed makes. If points differ in their priors, pick one with `set`."""
-        count = None if n is None else whole(from_python(n, "n"), {}, 1, limits.DRAWS)
+        count = None if n is None else whole(from_python(n, "the count of draws"), {}, 1, limits.DRAWS)
         return draw_dataset(self._computed(seed=seed), count)
 
     def power(

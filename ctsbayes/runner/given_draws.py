@@ -16,6 +16,7 @@ from ctsbayes.numerics.arrays import Floats, Value, Values
 from ctsbayes.power.engine import chunks_of, power_at
 from ctsbayes.power.plan import Plan, make_plans
 from ctsbayes.power.result import DRAW, Powers
+from ctsbayes.questions.assurance.summarise import for_summary
 from ctsbayes.results.result_arrays import build_dataset
 from ctsbayes.study.spec import Spec
 
@@ -49,7 +50,7 @@ def _as_dataset(draws: Draws) -> xr.Dataset:
 def _columns(dataset: xr.Dataset, plans: Sequence[Plan]) -> dict[str, Floats]:
     """The parameters that the dataset holds, crossed over all their dimensions."""
     known = list(dict.fromkeys(name for plan in plans for name in plan.priors.names))
-    for name in (name for name in dataset.variables if name not in known and name in plans[0].settings):
+    for name in (name for name in dataset.variables if name not in (*known, DRAW) and name in plans[0].settings):
         raise StudyError(f"{quoted(name)} is a setting, and no parameter. Vary it with study.sweep(...).", _AT)
     if not (names := [name for name in known if name in dataset.variables]) and known:
         raise StudyError(f"these hold none of the study's parameters, which are {listed(known)}.", _AT)
@@ -68,7 +69,7 @@ def _columns(dataset: xr.Dataset, plans: Sequence[Plan]) -> dict[str, Floats]:
     return columns
 
 
-def _completed(plan: Plan, given: Mapping[str, Floats]) -> Values:
+def _completed(plan: Plan, given: Mapping[str, Floats], first: Plan) -> Values:
     """With the parameters that are constant, or are computed from those given."""
     values: dict[str, Value] = dict(plan.settings)
     for prior in plan.priors.lines:
@@ -80,14 +81,16 @@ def _completed(plan: Plan, given: Mapping[str, Floats]) -> Values:
             with np.errstate(all="ignore"):
                 values.update(zip(prior.names, prior.estimate(values), strict=True))
         for name in given.keys() & prior.names:
-            derived = not prior.random and set(prior.uses) & set(plan.priors.names)
-            if derived and not np.allclose(given[name], values[name], rtol=1e-6, atol=0):
+            varies = np.any(given[name] != given[name][0])
+            # Only a column that varies a plain constant is plainly meant to replace what the study says.
+            meant = varies and name not in plan.uncertain and plan.estimates[name] == first.estimates.get(name)
+            if not prior.random and not meant and not np.allclose(given[name], values[name], rtol=1e-6, atol=0):
                 warnings.warn(
-                    f"The given {quoted(name)} is used, though it disagrees with its formula, {prior.formula.text}. "
-                    "Drop it from the draws to have it computed.",
+                    f"The given {quoted(name)} is used, though it disagrees with the study's, {prior.formula.text}. "
+                    "To use the study's, drop it from the draws.",
                     stacklevel=4,
                 )
-            values[name] = given[name] if np.any(given[name] != given[name][0]) else given[name][0]
+            values[name] = given[name] if varies else given[name][0]
     return {name: values[name] for name in plan.priors.names}
 
 
@@ -113,15 +116,15 @@ def power_of(spec: Spec, draws: Draws, workers: Workers) -> xr.DataArray:
     tasks = []
     for index, plan in enumerate(plans):
         size = chunks_of(plan) * max(1.0, count / plan.n_draws)
-        tasks.append(Task(("power", index), _power, (plan, _completed(plan, columns), count), size))
+        tasks.append(Task(("power", index), _power, (plan, _completed(plan, columns, plans[0]), count), size))
     found = workers.complete("Power", tasks)
-    about = [
-        {name: {"replicates": own.replicates, "target_power": plan.compute.target_power} for name, own in point.items()}
-        for plan, point in zip(plans, found, strict=True)
-    ]
-    coords, arrays = build_dataset(spec.axes, found, [{}] * len(plans), about)
-    power = arrays.pop("power")
-    labels = {name: tuple(array) for name, array in {**coords, **arrays}.items()}
+    coords, arrays = build_dataset(spec.axes, found, [{}] * len(plans), [{}] * len(plans))
+    power = arrays["power"]
+    labels = {name: tuple(array) for name, array in coords.items()}
     in_order = dataset.sizes.get(DRAW) == count and DRAW in dataset.coords and dataset.indexes[DRAW].nlevels == 1
     labels[DRAW] = (DRAW, dataset[DRAW].values if in_order else np.arange(count))
-    return xr.DataArray(power.values, labels, power.dims, "power", dataset.attrs if in_order else {})
+    labelled = xr.DataArray(power.values, labels, power.dims, "power", dataset.attrs if in_order else {})
+    replicates = [
+        point[name].replicates if name in point else 0 for point in found for name in coords["analysis"].values
+    ]
+    return for_summary(labelled, replicates, [plan.compute.target_power for plan in plans])

@@ -154,27 +154,32 @@ class Spec:
         a scenario axis picks one of its alternatives."""
         if not changes:
             return self
-        settings, sweep, axes = map(self.section, ("settings", "sweep", "scenarios"))
-        for name, item in changes.items():
-            if name in axes.entries() and name not in settings.entries():
-                choices = axes.entries()[name].entries()
-                chosen = item.choice(choices, "alternatives")
-                axes = axes.with_entries({name: replace(axes.entries()[name], value={chosen: choices[chosen]})})
-                continue
+        axes = self.section("scenarios").entries().keys() - self.section("settings").entries().keys()
+        picked, written = self, {name: item.written for name, item in changes.items()}
+        for name in (name for name in changes if name in axes):
+            picked = picked._with_alternative(name, changes[name])
+        settings, sweep = picked.section("settings"), picked.section("sweep")
+        for name, item in ((name, item) for name, item in changes.items() if name not in axes):
             if name not in settings.entries():
-                hint = suggestion(name, [*settings.entries(), *axes.entries()], "settings")
+                hint = suggestion(name, [*settings.entries(), *sorted(axes)], "settings")
                 raise item.error(f"{quoted(name)} is not a setting. {hint}")
-            settings = settings.with_entries({name: item})
+            settings, written[name] = settings.with_entries({name: item}), item.formula.text
             for line in sweep.entries().values():
                 if line.names() == (name,):
                     sweep = sweep.with_entries({line.key: replace(line, value=(item,))})
                 elif name in line.names():
                     raise item.error(f"{quoted(name)} is swept with others ({line.at}), so it cannot be set alone.")
-        changed = self.with_sections({"settings": settings, "sweep": sweep, "scenarios": axes})
-        overrides = {
-            **self.overrides,
-            **{
-                name: item.formula.text if name in settings.entries() else item.text() for name, item in changes.items()
-            },
-        }
+        changed = picked.with_sections({"settings": settings, "sweep": sweep})
+        overrides = {**self.overrides, **written}
         return changed if self.written is None else replace(changed, written=self.written, overrides=overrides)
+
+    def _with_alternative(self, name: str, item: Item) -> "Spec":
+        """What it changes moves into the study itself, so that later changes are not overruled by it."""
+        axis = self.section("scenarios").entries()[name]
+        chosen = axis.entries()[item.choice(axis.entries(), "alternatives")]
+        axes = self.section("scenarios").with_entries(
+            {name: replace(axis, value={chosen.key: replace(chosen, value={})})}
+        )
+        return self.merged(
+            {key: own for key, own in chosen.entries().items() if own.value is not None} | {"scenarios": axes}
+        )

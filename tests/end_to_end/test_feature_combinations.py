@@ -293,11 +293,11 @@ def test_analyse_leaves_out_a_programme_and_gives_a_function_the_numbers():
 def test_a_fit_warns_that_it_ignores_censoring():
     from ctsbayes.data.tables.table import read_table
     from ctsbayes.fitting.dataset.observations import observe
-    from ctsbayes.fitting.run import _censoring_cautions
+    from ctsbayes.fitting.run import _censoring_warnings
 
     scenario = study(SURVIVAL, analyses={"a": LOG_RANK})._spec.points[0].scenario
     data = observe(scenario.model, read_table(pd.DataFrame({"months": [3, 9], "x": [0, 1]})), {}, ["delta"], {}, None)
-    assert "'months' as exact" in _censoring_cautions(scenario, data)[0]
+    assert "'months' as exact" in _censoring_warnings(scenario, data)[0]
 
 
 @pytest.mark.parametrize("name", ["treated", "t", "period"])

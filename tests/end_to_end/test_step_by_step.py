@@ -46,7 +46,9 @@ def test_draws_follow_the_priors_and_the_seed(study):
 @settings(max_examples=15)
 @given(st.lists(st.tuples(st.floats(-1, 1), st.floats(0.2, 5)), min_size=1, max_size=6))
 def test_power_at_any_truths_is_the_closed_form(rows):
-    study = two_arms("y ~ normal(delta * treated, sigma)", parameters={"delta": "normal(0, 1)", "sigma": 1})
+    study = two_arms(
+        "y ~ normal(delta * treated, sigma)", parameters={"delta": "normal(0, 1)", "sigma": "lognormal(0, 1)"}
+    )
     frame = pd.DataFrame(rows, columns=["delta", "sigma"])
     np.testing.assert_allclose(study.power(frame).squeeze("analysis"), z_power(frame.delta, frame.sigma), atol=1e-9)
 
@@ -63,8 +65,27 @@ def test_a_grid_and_chains_are_flattened(study):
 def test_a_computed_parameter_follows_or_is_said_to_disagree():
     study = two_arms(parameters={"half": "normal(0.15, 0.1)", "delta": "2 * half"})
     assert study.power({"half": [0.2]}).item() == pytest.approx(z_power(0.4))
-    with pytest.warns(UserWarning, match="disagrees with its formula"):
+    with pytest.warns(UserWarning, match="disagrees with the study's"):
         study.power(study.draw(4).assign(half=0.0))
+
+
+def test_a_constant_in_old_draws_does_not_silently_undo_a_change(study):
+    with pytest.warns(UserWarning, match="'sigma' is used"):
+        study.replace(parameters={"sigma": 2}).power(study.draw(8))
+
+
+@pytest.mark.parametrize("name", ["replicates", "target_power", "assurance", "draw", "draws"])
+def test_a_users_name_displaces_none_of_ours(name):
+    study = two_arms(f"y ~ normal(delta * treated, {name})", sections={"settings": {name: 1}}).sweep({name: [2, 4]})
+    result = study.run(draws=256)
+    for power in (result.power, study.power(study.draw(256))):
+        for column in ("assurance", "power_sd", "p_powered"):
+            np.testing.assert_allclose(ctsbayes.summarise(power)[column].values.ravel(), result.summary[column])
+
+
+def test_power_that_has_lost_its_replicates_is_warned_of(study):
+    with pytest.warns(UserWarning, match="simulation noise"):
+        ctsbayes.summarise(study.run(draws=16).dataset["power"])
 
 
 def test_bad_draws_are_named(study):
@@ -81,6 +102,7 @@ def test_points_with_different_priors_need_a_choice(study):
     assert "study.set(prior='fitted')" in refusal(study.draw)
     assert float(study.set(prior="sceptical").draw(1024)["delta"].mean()) == pytest.approx(0, abs=4 * 0.2 / 32)
     assert "sceptical" in refusal(lambda: study.set(prior="skeptical"))
+    assert study.set(prior="sceptical").replace(parameters={"delta": 2}).draw(1)["delta"].item() == 2
     assert not study.set(prior="sceptical").run(draws=16).warnings
 
 

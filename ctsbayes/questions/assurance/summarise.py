@@ -1,14 +1,18 @@
 """The summary of any array of power."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 
 from ctsbayes.errors import StudyError
-from ctsbayes.numerics.arrays import Floats
+from ctsbayes.numerics.arrays import Floats, Value
 from ctsbayes.numerics.random_streams import generator
 from ctsbayes.power.result import DRAW, SOBOL, Powers
 from ctsbayes.questions.assurance.summary import SPREAD_COLUMNS, describe_spread, mean_power
+from ctsbayes.results.result import free_name
 
+_ROLE = "ctsbayes_role"
 _COLUMNS = [f"{name}{suffix}" for suffix in ("", "_se") for name in ("assurance", *SPREAD_COLUMNS)]
 
 
@@ -25,6 +29,21 @@ def _summary(power: Floats, replicates: float, target: float, scrambled: bool) -
     return np.array([row[name] for name in _COLUMNS])
 
 
+def for_summary(power: xr.DataArray, replicates: Value, target_power: Value) -> xr.DataArray:
+    """With the coordinates that `summarise` reads. They are marked, since a user's axis may have their name."""
+    about = {"replicates": (replicates, power.dims[:-1]), "target_power": (target_power, power.dims[:-2])}
+    for role, (values, dims) in about.items():
+        shaped = np.reshape(values, power.shape[: len(dims)])
+        power = power.assign_coords(
+            {free_name(role, list(map(str, power.coords)), "run"): (dims, shaped, {_ROLE: role})}
+        )
+    return power
+
+
+def _coordinate(power: xr.DataArray, role: str) -> xr.DataArray | None:
+    return next((own for own in power.coords.values() if own.attrs.get(_ROLE) == role), None)
+
+
 def summarise(power: xr.DataArray, target_power: float | None = None) -> xr.Dataset:
     """Assurance and the spread of power, each with its standard error, over every dimension but `draw`.
 
@@ -38,17 +57,25 @@ def summarise(power: xr.DataArray, target_power: float | None = None) -> xr.Data
         raise StudyError("power is a chance between 0 and 1, and this array holds other values.")
     if target_power is not None and not 0 < target_power < 1:
         raise StudyError(f"target_power must be between 0 and 1, but it is {target_power:g}. For 80%, write 0.8.")
+    replicates, target = _coordinate(power, "replicates"), _coordinate(power, "target_power")
+    if replicates is None and power.name == "power":
+        warnings.warn(
+            "This array has lost the coordinates 'replicates' and 'target_power', so it is taken to be free of "
+            "simulation noise. Use study.power(...) or result.power, and select with no drop=True.",
+            stacklevel=2,
+        )
     in_order = DRAW in power.coords and np.array_equal(power[DRAW], np.arange(power.sizes[DRAW]))
     scrambled = in_order and all(power.attrs.get(key) == value for key, value in SOBOL.items())
     found: xr.DataArray = xr.apply_ufunc(
         _summary,
         power.astype(float),
-        power.coords.get("replicates", 0),
-        target_power or power.coords.get("target_power", 0.8),
+        0 if replicates is None else replicates,
+        target_power or (0.8 if target is None else target),
         kwargs={"scrambled": scrambled},
         input_core_dims=[[DRAW], [], []],
         output_core_dims=[["(column)"]],
         vectorize=True,
         keep_attrs=False,
     )
+    found = found.rename({name: f"setting_{name}" for name in _COLUMNS if name in found.coords})
     return found.assign_coords({"(column)": _COLUMNS}).to_dataset("(column)")
