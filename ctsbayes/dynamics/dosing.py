@@ -26,7 +26,7 @@ class Regimen:
 
     @property
     def uses(self) -> tuple[str, ...]:
-        return tuple(name for tree in self.args.values() for name in names_in(tree))
+        return names_in(*self.args.values())
 
     @property
     def can_be_missed(self) -> bool:

@@ -2,16 +2,11 @@
 
 import os
 import shlex
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 
-
-@cache
-def _scratch() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="ctsbayes-")
+from ctsbayes.numerics.codegen import scratch_folder
 
 
 def _can_write(folder: Path) -> bool:
@@ -25,7 +20,7 @@ def writable_caches() -> Iterator[None]:
     home, changes = Path(os.path.expanduser("~")), {}
     caches = Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache")
     if not _can_write(caches):
-        caches = Path(_scratch().name)
+        caches = Path(scratch_folder().name)
         changes["XDG_CACHE_HOME"] = str(caches)
     if not _can_write(home / ".pytensor"):
         own = os.environ.get("PYTENSOR_FLAGS", "")  # Last, so that they win.

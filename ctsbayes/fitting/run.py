@@ -166,13 +166,13 @@ def fit_study(
     for group in correlated_groups(model.correlations):
         loadings(group, model.correlations, guesses)
 
-    chains = sample(lines, data, correlations, settings, guesses, options)
-    after = _completed(priors, settings, chains.values, options)
+    sampled, statistics = sample(lines, data, correlations, settings, guesses, options)
+    after = _completed(priors, settings, sampled, options)
     summary = pd.DataFrame([_summary(name, draws) for name, draws in after.items()])
     rng = generator(options.seed, "fit", "predictive check")
     chosen = rng.integers(options.chains * options.draws, size=(_REPLICATES, 1))
     true_values = {**settings, **{name: draws.ravel()[chosen] for name, draws in after.items()}}
-    divergences = int(chains.statistics["diverging"].sum())
+    divergences = int(statistics["diverging"].sum())
     return Fitted(
         title=spec.title,
         study=spec.with_sections({}).text if spec.overrides else spec.text,
@@ -183,13 +183,13 @@ def fit_study(
         random=tuple(name for name in priors.names if name in priors.coordinates),
         prior=before,
         posterior=after,
-        statistics=chains.statistics,
+        statistics=statistics,
         table=summary,
         observed={name: values[~np.isnan(values)] for name, values in data.observed.items()},
         replicated=replicate(data, correlations, true_values, _REPLICATES, rng),
         times=data.times,
-        notes=(*data.notes, *_prior_notes(priors, list(chains.values))),
-        failures=convergence_failures(summary[summary["parameter"].isin(list(chains.values))], divergences),
+        notes=(*data.notes, *_prior_notes(priors, list(sampled))),
+        failures=convergence_failures(summary[summary["parameter"].isin(list(sampled))], divergences),
         other_warnings=(
             *data.warnings,
             *_design_warnings(point.scenario.design, data),

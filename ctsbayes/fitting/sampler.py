@@ -32,14 +32,6 @@ class Sampling:
     cores: int | None
 
 
-@dataclass(frozen=True, eq=False)
-class Chains:
-    """Arrays are (chain, draw)."""
-
-    values: dict[str, Floats]
-    statistics: dict[str, Floats]
-
-
 def sample(
     lines: Sequence[Prior],
     data: Observations,
@@ -47,10 +39,11 @@ def sample(
     settings: Values,
     guesses: Values,
     options: Sampling,
-) -> Chains:
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """The draws of each random parameter, and the sampler's statistics. Arrays are (chain, draw)."""
     logging.getLogger("pytensor.configdefaults").setLevel(logging.ERROR)  # It misses a C compiler, which is not used.
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # Notices about the libraries' own futures and fallbacks.
+    # The warnings are notices about the libraries' own futures and fallbacks.
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         with writable_caches():
             import nutpie
             import pymc as pm
@@ -91,15 +84,14 @@ def sample(
     if drawn.shape[:2] != (options.chains, options.draws) or np.isnan(drawn[:, -1]).all(axis=-1).any():
         raise KeyboardInterrupt  # nutpie swallows an interruption, and returns the draws so far.
     statistics = {name: np.asarray(trace.sample_stats[name].values) for name in ("diverging", "energy", "n_steps")}
-    return Chains({name: drawn[..., index] for index, name in enumerate(names)}, statistics)
+    return {name: drawn[..., index] for index, name in enumerate(names)}, statistics
 
 
 def diagnose(draws: Floats) -> dict[str, float]:
     """Rank-normalised split R-hat and effective sample sizes (Vehtari et al., 2021). A constant has none."""
     if not np.isfinite(draws).all() or np.ptp(draws) == 0:
         return dict.fromkeys(("r_hat", "ess_bulk", "ess_tail"), np.nan)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         import arviz as az
         import xarray as xr
 

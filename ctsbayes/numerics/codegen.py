@@ -24,7 +24,8 @@ _LOCK = threading.Lock()
 
 
 @cache
-def _scratch() -> tempfile.TemporaryDirectory[str]:
+def scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    """One that lasts for this process."""
     return tempfile.TemporaryDirectory(prefix="ctsbayes-")
 
 
@@ -38,7 +39,7 @@ def _write(name: str, source: str) -> Path:
             (partial := home / f"{name}.{os.getpid()}.tmp").write_text(source, "utf-8")
             partial.replace(path)
     except OSError:
-        (path := Path(_scratch().name, f"{name}.py")).write_text(source, "utf-8")
+        (path := Path(scratch_folder().name, f"{name}.py")).write_text(source, "utf-8")
     return path
 
 

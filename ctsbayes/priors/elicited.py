@@ -78,7 +78,7 @@ class Elicited(Univariate):
             )
         for tree in (*self.lists[0], *self.lists[1]):
             check_calls(tree, self.at)
-        self.uses = tuple(name for node in given.values() for name in names_in(node))
+        self.uses = names_in(*given.values())
         self.expect_names(1, "a: elicited(normal, quantiles=[...], values=[...])")
 
     def _stated(self, settings: Values) -> tuple[tuple[float, ...], tuple[float, ...]]:

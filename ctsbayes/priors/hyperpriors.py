@@ -10,14 +10,14 @@ from ctsbayes.errors import StudyError
 from ctsbayes.language.distributions.base import NOT_NEGATIVE, POSITIVE, Domain
 from ctsbayes.language.distributions.correlation import combine, loadings, read_multivariate
 from ctsbayes.language.distributions.spec import (
-    DISTRIBUTIONS,
     DistributionSpec,
     bind,
+    check_plain,
     match_arguments,
     read_distribution,
     require,
 )
-from ctsbayes.language.expressions.functions import check_calls, evaluate
+from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Formula, names_in
 from ctsbayes.numerics.arrays import Value, Values
 from ctsbayes.priors.base import Prior
@@ -45,7 +45,7 @@ class Computed(Prior):
 
     def __init__(self, names: tuple[str, ...], formula: Formula) -> None:
         super().__init__(names, formula)
-        check_calls(formula.tree, formula.at, DISTRIBUTIONS)
+        check_plain([formula.tree], formula.at)
         self.expect_names(1, "name: expression")
 
     def draw(self, uniforms: Sequence[Value], values: Values) -> Sequence[Value]:
@@ -76,8 +76,7 @@ class _FromSample(Prior):
         self.args = match_arguments(self.call, self.at, required, [size, "df"])
         if (size in self.args) == ("df" in self.args):
             raise StudyError(f"{self.call.function}(...) needs either {size}= or df=, and not both.", self.at)
-        for tree in self.args.values():
-            check_calls(tree, self.at, DISTRIBUTIONS)
+        check_plain(self.args.values(), self.at)
 
     def argument(self, key: str, domain: Domain, values: Values) -> Value:
         value = evaluate(self.args[key], values)

@@ -106,7 +106,7 @@ def _apply(root: Item, choices: Sequence[Item], swept: Sequence[str], keys: Keys
 
 
 def _sweep_axis(line: Item, settings: Values) -> GridAxis:
-    names = line.names()
+    names, key = line.names(), quoted(line.key)
     rows: dict[tuple[Label, ...], None] = {}
     for name in names:
         if name not in settings:
@@ -116,17 +116,13 @@ def _sweep_axis(line: Item, settings: Values) -> GridAxis:
     for member in line.items():
         cells = member.items()
         if len(cells) != len(names):
-            raise member.error(
-                f"each entry of {quoted(line.key)} needs {len(names)} values, and this has {len(cells)}."
-            )
+            raise member.error(f"each entry of {key} needs {len(names)} values, and this has {len(cells)}.")
         row = tuple(number(cell, settings, finite=False) for cell in cells)
         if row in rows:
-            raise member.error(
-                f"the sweep of {quoted(line.key)} holds {listed(f'{v:g}' for v in row)} twice. Keep one."
-            )
+            raise member.error(f"the sweep of {key} holds {listed(f'{v:g}' for v in row)} twice. Keep one.")
         rows[row] = None
     if not rows:
-        raise line.error(f"the sweep of {quoted(line.key)} is empty. List its values.")
+        raise line.error(f"the sweep of {key} is empty. List its values.")
     return GridAxis(names, tuple(rows), swept=True)
 
 

@@ -157,9 +157,9 @@ class Options:
         return default if default is not None and key not in self else number(self._entry(key), self.settings, domain)
 
     def whole(self, key: str, default: int | None, least: int, most: int) -> int:
-        return (
-            default if default is not None and key not in self else whole(self._entry(key), self.settings, least, most)
-        )
+        if default is not None and key not in self:
+            return default
+        return whole(self._entry(key), self.settings, least, most)
 
     def choice(self, key: str, choices: Iterable[str], default: str | None = None, kind: str = "choices") -> str:
         return default if default is not None and key not in self else self._entry(key).choice(choices, kind)

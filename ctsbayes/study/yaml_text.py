@@ -13,7 +13,7 @@ from ruamel.yaml.scalarstring import LiteralScalarString
 from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.language.expressions.hints import refuse_comma_in_number
-from ctsbayes.study.items import Item
+from ctsbayes.study.items import Item, typed
 
 # Some signs are hidden while the YAML is parsed. Inside braces, it would cut `normal(0, 1)` at its comma.
 _SIGNS, _STAND_INS = ",[]:#\\", "\ue000\ue001\ue002\ue003\ue004\ue005"
@@ -216,15 +216,7 @@ def _styled(value: object) -> object:
         return [_styled(inner) for inner in value]
     if not isinstance(value, str):
         return value
-    if "\n" in value:
-        return LiteralScalarString(value)
-    for kind in (int, float):
-        try:
-            if str(kind(value)) == value and value not in ("nan", "inf", "-inf"):
-                return kind(value)
-        except ValueError:
-            continue
-    return {"true": True, "false": False}.get(value, value)
+    return LiteralScalarString(value) if "\n" in value else typed(value)
 
 
 def write_yaml(root: Item) -> str:

@@ -21,7 +21,6 @@ from ctsbayes.trial.arm.steps import ResampledCovariates, Step, TimeAxis, Titrat
 from ctsbayes.trial.samples import summarise
 from ctsbayes.trial.sampling.streams import Noise
 from ctsbayes.trial.titration import find_dose
-from ctsbayes.trial.user_simulator import run_simulator
 
 
 def outside_values(arm_model: ArmModel, values: Values) -> dict[str, Value]:
@@ -103,7 +102,7 @@ class Subjects(Interpreter[Step]):
         if isinstance(step, Titration):
             return {step.name: self._titrate(step)}
         if isinstance(step, UserSimulator):
-            return run_simulator(step, self.values, self.n, self.noise.generators())
+            return step.run(self.values, self.n, self.noise.generators())
         assert isinstance(step, ResampledCovariates)
         rows = (self._number(min(step.names), normal=False) * step.table.shape[1]).astype(int)
         return dict(zip(step.names, step.table[:, rows], strict=True))

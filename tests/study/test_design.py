@@ -35,8 +35,8 @@ def test_a_fault_in_a_value_waits_until_it_is_used(own, used, message):
         quantity.number({})
 
 
-@pytest.mark.parametrize(("line", "changed"), [("normal(0, 1)", ("y",)), ("normal(t, 1)", ())])
-def test_the_mmrm_rule_records_what_it_changes(line, changed):
+@pytest.mark.parametrize("line", ["normal(0, 1)", "normal(t, 1)"])
+def test_the_endpoint_of_an_mmrm_is_drawn_at_each_time(line):
     study = {
         "model": f"y ~ {line}",
         "design": {"arms": {"a": {"n": 10}}, "times": [1, 2]},
@@ -44,4 +44,4 @@ def test_the_mmrm_rule_records_what_it_changes(line, changed):
     }
     scenario = read_scenario(from_python(study, "study"), Path(), {})
     model = arm_models_of(scenario, scenario.design)["a"]
-    assert (model.levels["y"], model.per_time_for_mmrm) == ("time", changed)
+    assert model.levels["y"] == "time"

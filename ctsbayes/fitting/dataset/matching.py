@@ -8,16 +8,18 @@ from ctsbayes.data.nonmem_records import row_kinds
 from ctsbayes.data.tables.roles import find_roles
 from ctsbayes.data.tables.table import Table
 from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
-from ctsbayes.fitting.dataset.filters import meeting
 from ctsbayes.fitting.dataset.occasions import HOW_OFTEN, once_each, row_units, shared
 from ctsbayes.fitting.likelihood.steps import PERIOD, FitStep, used_names
 from ctsbayes.fitting.linear_ode.compartments import Compartments
+from ctsbayes.language.expressions.functions import check_calls, evaluate
+from ctsbayes.language.expressions.parser import parse
+from ctsbayes.language.expressions.tree import Call, Name, Node, Text, map_children, names_in
 from ctsbayes.language.model.levels import changing
 from ctsbayes.language.model.order import needed_for
 from ctsbayes.language.model.statements import Assignment, Model, Random
 from ctsbayes.language.model.time_statements import TIME, State
 from ctsbayes.language.model.variable import Level
-from ctsbayes.numerics.arrays import Flags, Floats
+from ctsbayes.numerics.arrays import Flags, Floats, Value
 
 _ROLES = ("subject", "time", "period")
 _ONLY_DRAWN = "Only a variable drawn with '~' can be observed, as in 'y ~ normal(prediction, sigma)'."
@@ -42,6 +44,24 @@ def _match(table: Table, names: Sequence[str], given: Mapping[str, str]) -> dict
                 Location(table.source),
             )
     return found | {name: column for column, name in loose.items()}
+
+
+def meeting(table: Table, condition: str) -> Flags:
+    """Where the condition is known to hold. A column of text can be compared with text in quotes."""
+    at, values = Location("--where"), dict[str, Value]()
+
+    def without_text(node: Node) -> Node:
+        match node:
+            case Call("==" | "!=" as test, (Name(name), Text(text))):
+                cells, key = table.texts(table.column(name, at)), f"({len(values)})"
+                values[key] = np.where(cells == "", np.nan, (cells == text) == (test == "=="))
+                return Name(key)
+        return map_children(node, without_text)
+
+    tree = without_text(parse(condition, at).tree)
+    check_calls(tree, at)
+    values |= {name: table.numbers(table.column(name, at)) for name in names_in(tree) if name not in values}
+    return np.broadcast_to(np.nan_to_num(evaluate(tree, values)) != 0, len(table)).copy()
 
 
 class Matcher:

@@ -9,8 +9,7 @@ from ctsbayes.data.nonmem_records import ITEMS, check_samples
 from ctsbayes.data.tables.table import Table
 from ctsbayes.errors import Location, StudyError, listed, quoted
 from ctsbayes.fitting.dataset.dosing import dose_events
-from ctsbayes.fitting.dataset.filters import meeting
-from ctsbayes.fitting.dataset.matching import Matcher
+from ctsbayes.fitting.dataset.matching import Matcher, meeting
 from ctsbayes.fitting.dataset.occasions import HOW_OFTEN, first_rows, numbered, once_each, shared
 from ctsbayes.fitting.likelihood.steps import FitStep, levels, steps_for, with_scores
 from ctsbayes.fitting.linear_ode.compartments import EventTable
@@ -99,10 +98,8 @@ def observe(
     times, events = {}, None
     for name in measured:
         if np.isnan(shared(values[name], matcher.units[level[name]])[kept]).all():
-            raise StudyError(
-                f"no row with a value of {quoted(name)} is left to fit. Check the inputs, and any condition.",
-                Location(table.source),
-            )
+            problem = f"no row with a value of {quoted(name)} is left to fit."
+            raise matcher.error(f"{problem} Check the inputs, and any condition.")
     if timed:
         time = table.numbers(matcher.roles["time"])
         table.refuse_rows(kept & np.isnan(time), "this sample has no time. Fill it in.")

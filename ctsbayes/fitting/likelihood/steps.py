@@ -7,7 +7,7 @@ from dataclasses import replace
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.fitting.linear_ode.compartments import Compartments, compartments
 from ctsbayes.language.distributions.correlation import correlated_groups
-from ctsbayes.language.expressions.tree import Number, Vector, names_in
+from ctsbayes.language.expressions.tree import Number, names_in
 from ctsbayes.language.model.levels import RepeatedMeasures, Varies, changing, following, resolve_levels, split_scores
 from ctsbayes.language.model.ode_system import system_for
 from ctsbayes.language.model.order import in_order, needed_for
@@ -23,7 +23,7 @@ def used_names(model: Model) -> set[str]:
     """Those that other lines use, other than through their samples."""
     trees = [tree for s in model.statements if isinstance(s, State) for tree in (s.rate, s.initial)]
     lines = [step for step in model.statements if not isinstance(step, ExposureMetric)]
-    return {*names_in(Vector(tuple(trees))), *(name for step in lines for name in step.uses)}
+    return {*names_in(*trees), *(name for step in lines for name in step.uses)}
 
 
 def compartments_as_written(model: Model) -> list[str]:

@@ -1,7 +1,8 @@
 """A distribution as it was written: a family whose arguments are still expressions."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial, reduce
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class DistributionSpec:
 
     @property
     def uses(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for tree in self.trees for name in names_in(tree)))
+        return names_in(*self.trees)
 
     @property
     def smooth(self) -> bool:
@@ -76,8 +77,9 @@ def match_arguments(node: Call, at: Location, required: Sequence[str], optional:
     return given
 
 
-def _plain(given: Mapping[str, Node], at: Location) -> None:
-    for tree in given.values():
+def check_plain(trees: Iterable[Node], at: Location) -> None:
+    """Refuse anything but arithmetic, with a hint if it is a distribution."""
+    for tree in trees:
         check_calls(tree, at, DISTRIBUTIONS)
 
 
@@ -93,7 +95,7 @@ def _lognormal_by_cv(node: Call, at: Location) -> DistributionSpec:
             at,
         )
     given = dict(node.keywords)
-    _plain(given, at)
+    check_plain(given.values(), at)
     if isinstance(cv := given.get("cv"), Number) and cv.value >= _CV_AS_PERCENT:
         raise StudyError(
             f"a cv of {cv.value:g} is {100 * cv.value:g}%. For {cv.value:g}%, write {cv.value / 100:g}. "
@@ -120,10 +122,8 @@ def _mixture(node: Call, at: Location, depth: int) -> DistributionSpec:
     if node.keywords or len(node.args) < 2 or len(node.args) % 2:
         raise StudyError("write mixture(weight, distribution, weight, distribution, ...), in pairs.", at)
     weights = node.args[::2]
-    total: Node = Number(0.0)
-    for weight in weights:
-        check_calls(weight, at, DISTRIBUTIONS)
-        total = call("+", total, weight)
+    check_plain(weights, at)
+    total = reduce(partial(call, "+"), weights)
     needs = [Requirement("a mixture weight", weight, PROBABILITY) for weight in weights]
     needs.append(Requirement("the sum of the mixture weights", total, Domain("1", 1 - 1e-6, 1 + 1e-6)))
     return DistributionSpec("mixture", weights, tuple(_part(part, at, depth) for part in node.args[1::2]), tuple(needs))
@@ -134,7 +134,7 @@ def _truncated(node: Call, at: Location, depth: int) -> DistributionSpec:
     inner = read_distribution(given.pop("d"), at, depth=depth + 1)
     if not given:
         raise StudyError("truncated(...) needs lower=, upper= or both.", at)
-    _plain(given, at)
+    check_plain(given.values(), at)
     bounds = given.get("lower", Number(-np.inf)), given.get("upper", Number(np.inf))
     return DistributionSpec("truncated", bounds, (inner,))
 
@@ -157,7 +157,7 @@ def read_distribution(node: Node, at: Location, others: Collection[str] = (), de
         return _lognormal_by_cv(node, at)
     domains = FAMILIES[name].domains
     given = match_arguments(node, at, list(domains))
-    _plain(given, at)
+    check_plain(given.values(), at)
     needs = [
         Requirement(f"the {'SD' if key == 'sd' else key}", given[key], domain)
         for key, domain in domains.items()
@@ -222,12 +222,6 @@ def _check(spec: DistributionSpec, argument: Callable[[Node], Value], owner: str
 
 def bind(spec: DistributionSpec, values: Values, owner: str, at: Location) -> Distribution:
     """The distribution at these values, refusing an impossible argument."""
-    known: dict[Node, Value] = {}
-
-    def argument(tree: Node) -> Value:
-        if tree not in known:
-            known[tree] = evaluate(tree, values)
-        return known[tree]
-
+    argument = cache(partial(evaluate, values=values))
     _check(spec, argument, owner, at)
     return assemble(spec, argument)

@@ -1,6 +1,6 @@
 """The expression tree. Operators are calls too: `a + b` is `Call("+", (a, b))`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -57,16 +57,18 @@ def names_in(*trees: Node) -> tuple[str, ...]:
     return tuple(dict.fromkeys(part.name for part in walk(*trees) if isinstance(part, Name)))
 
 
+def map_children(node: Node, change: Callable[[Node], Node]) -> Node:
+    """A copy of the node with each of its children changed."""
+    if isinstance(node, Call):
+        return Call(node.function, tuple(map(change, node.args)), tuple((k, change(v)) for k, v in node.keywords))
+    return Vector(tuple(map(change, node.items))) if isinstance(node, Vector) else node
+
+
 def substitute(node: Node, replacements: Mapping[str, Node]) -> Node:
     """A copy of the tree with some names replaced."""
     if isinstance(node, Name):
         return replacements.get(node.name, node)
-    if isinstance(node, Vector):
-        return Vector(tuple(substitute(item, replacements) for item in node.items))
-    if isinstance(node, Call):
-        keywords = tuple((key, substitute(value, replacements)) for key, value in node.keywords)
-        return Call(node.function, tuple(substitute(arg, replacements) for arg in node.args), keywords)
-    return node
+    return map_children(node, lambda child: substitute(child, replacements))
 
 
 def call(function: str, *args: Node | float) -> Call:

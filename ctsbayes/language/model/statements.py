@@ -152,18 +152,21 @@ def _level(tokens: list[Token], sign: str, at: Location) -> tuple[list[Token], L
     return tokens[:-2], Level(tokens[-1].text)
 
 
-def _of_compartment(left: Node, tree: Node, at: Location) -> State | _Initial | None:
-    """`d/dt(A) = ...` or `A(0) = ...`."""
+def _equation(left: Node, tree: Node, text: str, at: Location) -> Assignment | State | _Initial | Correlation:
+    """`d/dt(A) = ...`, `A(0) = ...`, `cor(a, b) = ...` or `name = ...`."""
     match left:
         case Call("/", (Name("d"), Call("dt", (Name(name),), ()))) if is_name(name):
-            check_calls(tree, at, DISTRIBUTIONS)
             return State(name, tree, at)
         case Call(name, (Number(0.0),), ()) if is_name(name):
-            check_calls(tree, at, DISTRIBUTIONS)
             return _Initial(name, tree, at)
         case Call("/", (Name(name), Name("dt"))):
             raise StudyError(f"write a differential equation as 'd/dt({name.removeprefix('d')}) = ...'.", at)
-    return None
+        case Call("cor", args):
+            pair = _names(args, text, at)
+            if len(set(pair)) != 2 or len(pair) != 2:
+                raise StudyError("cor(...) takes two different random variables, as in cor(CL, V) = 0.5.", at)
+            return Correlation(pair[0], pair[1], tree, at)
+    return Assignment(_names([left], text, at)[0], tree, at)
 
 
 def _statement(
@@ -172,15 +175,10 @@ def _statement(
     left, sign, right = _split(tokens, text, at)
     right, level = _level(right, sign, at)
     targets, tree = _targets(left, text, at), lift_summaries(parse_tokens(right, text, at), at, summaries)
-    first = targets[0]
-    if sign == "=" and len(targets) == 1 and (found := _of_compartment(first, tree, at)):
-        return [found]
-    if sign == "=" and len(targets) == 1 and isinstance(first, Call) and first.function == "cor":
-        pair = _names(first.args, text, at)
-        if len(set(pair)) != 2 or len(pair) != 2:
-            raise StudyError("cor(...) takes two different random variables, as in cor(CL, V) = 0.5.", at)
+    if sign == "=" and len(targets) == 1:
+        equation = _equation(targets[0], tree, text, at)
         check_calls(tree, at, DISTRIBUTIONS)
-        return [Correlation(pair[0], pair[1], tree, at)]
+        return [equation]
     names = _names(targets, text, at)
     if sign == "~" and isinstance(tree, Call) and tree.function == "multivariate_normal":
         marginals, correlations = read_multivariate(names, tree, at)
@@ -193,10 +191,7 @@ def _statement(
         return [Resample(tuple(names), tree.args[0].value, at)]
     if len(names) > 1:
         raise StudyError(f"{quoted(text)} gives one value to several names. Put each on a line of its own.", at)
-    if sign == "~":
-        return [Random(names[0], read_distribution(tree, at, ["multivariate_normal", "resample"]), at, level)]
-    check_calls(tree, at, DISTRIBUTIONS)
-    return [Assignment(names[0], tree, at)]
+    return [Random(names[0], read_distribution(tree, at, ["multivariate_normal", "resample"]), at, level)]
 
 
 def _check_correlations(model: Model) -> None:

@@ -6,7 +6,7 @@ from functools import cached_property
 from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError
 from ctsbayes.language.expressions.functions import check_calls
-from ctsbayes.language.expressions.tree import Call, Name, Node, Number, Text, Vector, names_in
+from ctsbayes.language.expressions.tree import Call, Name, Node, Number, Text, map_children, names_in
 from ctsbayes.language.model.variable import Variable
 
 TIME = "t"
@@ -37,7 +37,7 @@ class ExposureMetric(Variable):
 
     @cached_property
     def uses(self) -> tuple[str, ...]:
-        names = names_in(Vector((self.tree, *self.times)))
+        names = names_in(self.tree, *self.times)
         return (*names, TIME) if self.kind in OF_SAMPLES else names
 
 
@@ -57,13 +57,9 @@ def _summary(node: Call, args: list[Node], at: Location, number: int) -> Exposur
 
 def lift_summaries(node: Node, at: Location, found: list[ExposureMetric]) -> Node:
     """The tree with each summary over time replaced by a name. The summaries are added to `found`."""
-    if isinstance(node, Vector):
-        return Vector(tuple(lift_summaries(item, at, found) for item in node.items))
-    if not isinstance(node, Call):
-        return node
+    if not isinstance(node, Call) or node.function not in OF_CURVE | OF_SAMPLES:
+        return map_children(node, lambda child: lift_summaries(child, at, found))
     args = [lift_summaries(arg, at, found) for arg in node.args]
-    if node.function not in OF_CURVE | OF_SAMPLES:
-        return Call(node.function, tuple(args), tuple((k, lift_summaries(v, at, found)) for k, v in node.keywords))
     new = _summary(node, args, at, len(found) + 1)
     for old in found:
         if replace(new, name=old.name, at=old.at) == old:

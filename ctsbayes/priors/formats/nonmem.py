@@ -1,6 +1,7 @@
 """NONMEM's .ext file: a Bayesian chain, or estimates whose covariance is in the .cov file beside it."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,7 +11,6 @@ from ctsbayes.limits import MATRIX_ROWS
 from ctsbayes.numerics.arrays import Flags, Floats
 from ctsbayes.priors.evidence import Evidence
 from ctsbayes.priors.formats.base import SE_TOLERANCE, Format, Reading, Source, is_symmetric
-from ctsbayes.priors.formats.nonmem_names import ELEMENT, with_structure
 
 # Iteration numbers that mark special rows, and the standard error of what was not estimated.
 _FINAL, _ERRORS, _TERMINATION = -1_000_000_000, -1_000_000_001, -1_000_000_007
@@ -22,6 +22,7 @@ _EXT_HEADER = re.compile(r"^ *ITERATION[ \t,]+(THETA|SIGMA|OMEGA)", re.MULTILINE
 _COMPANION = re.compile(
     r"^ *NAME[ \t,]+(THETA|SIGMA|OMEGA)|^ *\$PROB|NONLINEAR MIXED EFFECTS MODEL PROGRAM", re.MULTILINE
 )
+_ELEMENT = re.compile(r"(OMEGA|SIGMA)\((\d+),(\d+)\)")
 _OTHER_WAY = "or use a bootstrap or SIR (PsN's raw_results file)."
 
 
@@ -91,7 +92,7 @@ def _chosen(ext: Source, steps: list[_Step]) -> _Step:
 def _copies(step: _Step, final: Floats, free: Flags) -> dict[str, str]:
     """BLOCK SAME elements: without a variance of their own, and equal to an estimated one at every iteration."""
     history = np.vstack([step.iterations(_FINAL + 1), final])
-    elements = [(i, match) for i, name in enumerate(step.names) if (match := ELEMENT.fullmatch(name))]
+    elements = [(i, match) for i, name in enumerate(step.names) if (match := _ELEMENT.fullmatch(name))]
     originals: dict[tuple[str, int, bytes], str] = {}
     copies = {}
     for index, match in elements:
@@ -101,6 +102,25 @@ def _copies(step: _Step, final: Floats, free: Flags) -> dict[str, str]:
         elif key in originals and final[index] != 0:
             copies[match[0]] = originals[key]
     return copies
+
+
+def with_structure(evidence: Evidence, copies: Mapping[str, str]) -> Evidence:
+    """Add what NONMEM's names imply: other spellings, variances and covariances. `copies` stand for other names."""
+    aliases, positive, covariances = dict(copies), set(), {}
+    for name in (*evidence.names, *copies):
+        own = copies.get(name, name)
+        if theta := re.fullmatch(r"THETA(\d+)", name):
+            aliases[f"THETA({theta[1]})"] = own
+        elif element := _ELEMENT.fullmatch(name):
+            matrix, row, column = element.groups()
+            if row == column:
+                positive.add(own)
+                continue
+            aliases[f"{matrix}({column},{row})"] = own
+            first, second = (copies.get(v, v) for v in (f"{matrix}({column},{column})", f"{matrix}({row},{row})"))
+            if name == own and first != second and {first, second} <= set(evidence.names):
+                covariances[name] = (first, second)
+    return replace(evidence, aliases=aliases, positive=frozenset(positive), covariances=covariances)
 
 
 def _covariance(ext: Source, cov: Source, step: _Step) -> Floats:

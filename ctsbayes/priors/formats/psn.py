@@ -8,7 +8,7 @@ from ctsbayes.limits import EVIDENCE_VALUES, check_size
 from ctsbayes.numerics.arrays import Flags, Floats, Ints
 from ctsbayes.priors.evidence import Evidence
 from ctsbayes.priors.formats.base import Format, Reading, Source, medians
-from ctsbayes.priors.formats.nonmem_names import with_structure
+from ctsbayes.priors.formats.nonmem import with_structure
 
 _MOST_RESAMPLES = 10_000
 # Columns that only cdd, sse, and the bootstrap's dofv evaluation write.

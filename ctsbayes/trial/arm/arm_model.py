@@ -32,7 +32,6 @@ class ArmModel:
     varies: Mapping[str, Varies]  # How each variable differs within one subject.
     levels: Mapping[str, Level]
     lloq: Mapping[str, Node]
-    per_time_for_mmrm: tuple[str, ...]  # Drawn at each time only because an `mmrm` analysis has them as its endpoint.
 
     @cached_property
     def variables(self) -> dict[str, Step]:

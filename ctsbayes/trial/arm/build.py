@@ -4,6 +4,8 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
+import numpy as np
+
 from ctsbayes import limits
 from ctsbayes.dynamics.dosing import Regimen
 from ctsbayes.dynamics.time_course import TOLERANCE, TimeCourse
@@ -18,14 +20,12 @@ from ctsbayes.language.model.statements import Assignment, Random, Resample
 from ctsbayes.language.model.time_statements import OF_SAMPLES, TIME, ExposureMetric, State
 from ctsbayes.language.model.variable import Level
 from ctsbayes.priors.joint import read_priors
-from ctsbayes.study.design import Arm, Design
-from ctsbayes.study.inputs import Input
+from ctsbayes.study.design import Arm, Design, Input
 from ctsbayes.study.quantity import Quantity
 from ctsbayes.study.scenario import Scenario
 from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, PERIOD, SETTING, ArmModel
 from ctsbayes.trial.arm.schedule import Schedule, arm_levels, with_time_courses
 from ctsbayes.trial.arm.steps import ResampledCovariates, Step, TimeAxis, Titration, UserSimulator
-from ctsbayes.trial.user_simulator import variables_of
 
 
 class _Builder:
@@ -123,7 +123,8 @@ class _Builder:
                 raise self.arm.error("a simulator in Python takes plain inputs, with no times, periods or titration.")
             values[step.name] = evaluate(step.tree, values | shadowed)
         step = UserSimulator(self.model.simulator, (), tuple(values), self.scenario.places["model"])
-        names = variables_of(step, values, self.arm.n.whole(settings, 1, limits.SIMULATED_SUBJECTS))
+        n = self.arm.n.whole(settings, 1, limits.SIMULATED_SUBJECTS)
+        names = step.trial({name: float(value) for name, value in values.items()}, n, np.random.default_rng(0))
         self.own += names
         self.known += names
         return [replace(step, names=tuple(name for name in names if name not in self.arm.inputs))]
@@ -144,10 +145,8 @@ class _Builder:
         for limit in self.arm.lloq:
             name, tree = limit.key, self.of_settings(limit)
             if name not in (measured := [v for v in arm_model.shown if arm_model.by_time(v)]):
-                hint = suggestion(name, measured, "variables sampled over time")
-                raise limit.error(
-                    f"lloq is for a variable that is sampled over time, and {quoted(name)} is not. {hint}"
-                )
+                problem = f"lloq is for a variable that is sampled over time, and {quoted(name)} is not."
+                raise limit.error(f"{problem} {suggestion(name, measured, 'variables sampled over time')}")
             yield name, tree
 
     def build(self) -> ArmModel:
@@ -159,8 +158,9 @@ class _Builder:
         samplers = [step for step in written if isinstance(step, ExposureMetric) and step.kind in OF_SAMPLES]
         used = {name for s in written if s.names[0] not in (DROPOUT, LEAVES) and s not in samplers for name in s.uses}
         unstated = {s.name for s in written if isinstance(s, Random) and not s.level and self.arm.times} - used
-        written = _per_time(written, unstated.intersection(step.uses[0] for step in samplers))
-        written, for_mmrm = _mmrm_rule(written, unstated & self.repeated)
+        # A variable whose samples are summarised, or that is the endpoint of an `mmrm` analysis, is drawn at each time.
+        timed = unstated & {*(step.uses[0] for step in samplers), *self.repeated}
+        written = _per_time(written, timed)
         moving = changing(written, t_is_time=TIME not in self.own)
         kept = dict.fromkeys((Level.SUBJECT, Level.PERIOD), moving)
         curves, pairs = split_scores(written, self.model.correlations, kept, "(score of {})")
@@ -171,13 +171,8 @@ class _Builder:
         if varies.get(DROPOUT) or varies.get(LEAVES):
             stated = self.arm.assessments["dropout"]
             raise stated.error("dropout needs one value a subject. Use observed(y, time) for a sample.")
-        arm_model = ArmModel(self.arm, steps, pairs, self.shadowed, schedule, varies, levels, {}, for_mmrm)
+        arm_model = ArmModel(self.arm, steps, pairs, self.shadowed, schedule, varies, levels, {})
         return replace(arm_model, lloq=dict(self.quantification_limits(arm_model)))
-
-
-def _mmrm_rule(steps: Sequence[Step | State], endpoints: set[str]) -> tuple[tuple[Step | State, ...], tuple[str, ...]]:
-    """An `mmrm` analysis makes its endpoint be drawn at each time. Also gives those that otherwise would not be."""
-    return _per_time(steps, endpoints), tuple(sorted(endpoints - changing(steps)))
 
 
 def _per_time(steps: Sequence[Step | State], names: Collection[str]) -> tuple[Step | State, ...]:

@@ -1,7 +1,7 @@
 """Periods and time in one arm: its schedule, the steps that solve curves, and the levels that follow."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from ctsbayes.dynamics.dosing import Regimen
 from ctsbayes.dynamics.time_course import TimeCourse
@@ -33,9 +33,8 @@ def with_time_courses(steps: Sequence[Step | State], schedule: Schedule, changin
         names: tuple[str, ...], kind: str, output: Node, times: tuple[Node, ...], source: State | ExposureMetric
     ) -> TimeCourse:
         system = system_for(output, curves, names)
-        regimens = [
-            r for r in schedule.regimens if schedule.washout or r.compartment in (s.name for s in system.states)
-        ]
+        solved = tuple(state.name for state in system.states)
+        regimens = tuple(r for r in schedule.regimens if schedule.washout or r.compartment in solved)
         for name in noisy.keys() & system.inputs:
             if isinstance(source, State) and noisy[name].level is None:
                 raise unclear_level(noisy[name], Level.TIME)
@@ -53,8 +52,7 @@ def with_time_courses(steps: Sequence[Step | State], schedule: Schedule, changin
                 )
                 raise StudyError(f"{problem} Use a value that is fixed for the subject.", at)
         carried = (schedule.washout, schedule.times, schedule.periods) if schedule.washout else ()
-        made = TimeCourse(names, kind, system, times, tuple(regimens), source.at, *carried)
-        return replace(made, names=tuple(state.name for state in system.states)) if kind == "states" else made
+        return TimeCourse(solved if kind == "states" else names, kind, system, times, regimens, source.at, *carried)
 
     states = [step for step in steps if isinstance(step, State)]
     names = tuple(state.name for state in states)

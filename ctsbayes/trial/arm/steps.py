@@ -1,5 +1,6 @@
 """The statements that an arm adds to those of model text."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,11 +11,12 @@ from ctsbayes.dynamics.time_course import TimeCourse, side_by_side
 from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.files import resolve
 from ctsbayes.language.expressions.functions import evaluate
-from ctsbayes.language.expressions.tree import Node, Vector, names_in
+from ctsbayes.language.expressions.tree import Node, names_in
 from ctsbayes.language.model.statements import Assignment, Random, Resample, Simulator
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric
 from ctsbayes.language.model.variable import Variable
 from ctsbayes.numerics.arrays import Floats, Values
+from ctsbayes.plugins import failure
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,23 @@ class UserSimulator:
     uses: tuple[str, ...]
     at: Location
 
+    def trial(self, values: Values, n: int, rng: np.random.Generator) -> dict[str, Floats]:
+        """`function(values, n, rng)` gives one arm of one trial, as a dict of arrays."""
+        try:
+            found = self.function(values, n, rng)
+            return {str(name): np.broadcast_to(np.asarray(found[name], float), n) for name in self.names or found}
+        except Exception as error:
+            raise StudyError(
+                f"the simulator stopped with {failure(error)}. It must take (values, n, rng), and return a dict with n "
+                "numbers for each variable, the same variables each time.",
+                self.at,
+            ) from error
+
+    def run(self, values: Values, n: int, rngs: Sequence[np.random.Generator]) -> dict[str, Floats]:
+        given = {name: np.broadcast_to(values[name], (len(rngs), 1, 1, 1)).ravel().tolist() for name in self.uses}
+        trials = [self.trial({name: column[k] for name, column in given.items()}, n, rng) for k, rng in enumerate(rngs)]
+        return {name: np.array([trial[name] for trial in trials])[:, :, None, None] for name in self.names}
+
 
 @dataclass(frozen=True, eq=False)
 class TimeAxis(Variable):
@@ -77,7 +96,7 @@ class TimeAxis(Variable):
 
     @cached_property
     def uses(self) -> tuple[str, ...]:
-        return names_in(Vector(self.trees))
+        return names_in(*self.trees)
 
     def run(self, values: Values) -> Floats:
         points = np.sort(side_by_side([evaluate(tree, values) for tree in self.trees]))

@@ -27,11 +27,8 @@ def _search(uniform: Floats, mean: Floats, dispersion: Floats) -> Floats:
 
 def count_quantile(distribution: Count, uniform: Value) -> Value:
     mean, variance = distribution.moments()
-    if not (
-        isinstance(distribution, Poisson | NegativeBinomial)
-        and np.all(mean <= _LARGEST_MEAN)
-        and np.all(variance <= 1e7)
-    ):
+    small = np.all(mean <= _LARGEST_MEAN) and np.all(variance <= 1e7)
+    if not (small and isinstance(distribution, Poisson | NegativeBinomial)):
         return distribution.quantile(uniform)
     dispersion = distribution.dispersion if isinstance(distribution, NegativeBinomial) else 0.0
     shape = np.broadcast_shapes(np.shape(uniform), np.shape(variance))
