@@ -15,9 +15,8 @@ def _paths() -> dict[str, Path]:
 
 def examples() -> dict[str, str]:
     """The title of each built-in study, by name."""
-    titles = {
-        name: re.search(r"^title: (.*)", path.read_text("utf-8"), re.MULTILINE) for name, path in _paths().items()
-    }
+    texts = {name: path.read_text("utf-8") for name, path in _paths().items()}
+    titles = {name: re.search(r"^title: (.*)", text, re.MULTILINE) for name, text in texts.items()}
     return {name: title[1].strip('"') if title else "" for name, title in titles.items()}
 
 

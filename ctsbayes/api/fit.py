@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +12,6 @@ from ctsbayes.fitting.run import Fitted
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.priors.evidence import Evidence
 from ctsbayes.report.pages.fit import fit_page, headline, summary_table
-from ctsbayes.results.csv import write_csv
-from ctsbayes.results.folder import Writer, write_folder
 from ctsbayes.version import __version__
 
 
@@ -77,14 +74,8 @@ class Fit(Mapping[str, Evidence]):
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write `posterior.nc`, `parameters.csv` and the report, in place of any earlier. Returns the report's path."""
-        page = fit_page(self._fitted, Path(folder, "posterior.nc")).render()
-        writers: dict[str, Writer] = {
-            "posterior.nc": self._write_posterior,
-            "parameters.csv": partial(write_csv, self._fitted.table),
-            "report.html": partial(Path.write_text, data=page, encoding="utf-8"),
-        }
-        write_folder(Path(folder), "fit", writers)
-        return Path(folder, "report.html")
+        page = fit_page(self._fitted, Path(folder, "posterior.nc"))
+        return page.save(Path(folder), "fit", {"parameters": self.parameters}, {"posterior.nc": self._write_posterior})
 
     def __repr__(self) -> str:
         table = summary_table(self._fitted)

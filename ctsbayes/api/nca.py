@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -11,8 +10,6 @@ from ctsbayes.data.nca.columns import NcaOptions
 from ctsbayes.data.nca.table import NcaResult, nca_table
 from ctsbayes.data.tables.table import Data, read_table
 from ctsbayes.report.pages.nca import headline, nca_page
-from ctsbayes.results.csv import write_csv
-from ctsbayes.results.folder import write_folder
 
 
 class Nca:
@@ -41,10 +38,7 @@ class Nca:
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write nca.csv and report.html, and return the report's path."""
-        page = nca_page(self._result, self._source).render()
-        writers = {"nca.csv": partial(write_csv, self._result.metrics)}
-        write_folder(Path(folder), "nca", {**writers, "report.html": lambda path: path.write_text(page, "utf-8")})
-        return Path(folder, "report.html")
+        return nca_page(self._result, self._source).save(Path(folder), "nca", {"nca": self.table})
 
     def __repr__(self) -> str:
         remarks = [*(f"Note: {note}" for note in self.notes), *(f"Warning: {text}" for text in self.warnings)]

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -12,8 +11,6 @@ from ctsbayes.data.tables.table import Data, read_table
 from ctsbayes.proportionality.reading import Reading
 from ctsbayes.proportionality.run import Assessment, analyse_study
 from ctsbayes.report.pages.proportionality import answers, proportionality_page
-from ctsbayes.results.csv import write_csv
-from ctsbayes.results.folder import Writer, write_folder
 
 
 class DoseProportionality:
@@ -29,19 +26,15 @@ class DoseProportionality:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(self._findings.notes)
+        return self._findings.notes
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(self._findings.warnings)
+        return self._findings.warnings
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the tables and the report, and return the report's path."""
-        page = proportionality_page(self._findings).render()
-        writers: dict[str, Writer] = {f"{name}.csv": partial(write_csv, table) for name, table in self.tables.items()}
-        writers["report.html"] = lambda path: path.write_text(page, "utf-8")
-        write_folder(Path(folder), "dose-proportionality", writers)
-        return Path(folder, "report.html")
+        return proportionality_page(self._findings).save(Path(folder), "dose-proportionality", self.tables)
 
     def __repr__(self) -> str:
         remarks = [*(f"Warning: {text}" for text in self.warnings), *(f"Note: {text}" for text in self.notes)]

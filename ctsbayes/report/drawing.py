@@ -144,16 +144,13 @@ def name_rows(axes: Axes, names: Sequence[str]) -> None:
     axes.set_ylim(len(names) - 0.5, -0.5)
 
 
-def legend(figure: Figure, axes: Axes) -> None:
-    """One legend under the figure."""
-    handles, labels = axes.get_legend_handles_labels()
+def picture(figure: Figure, caption: str) -> Picture:
+    """The panel that labels the most gives the one legend, under the figure."""
+    handles, labels = max((axes.get_legend_handles_labels() for axes in figure.axes), key=lambda found: len(found[1]))
     if labels:
         widths = [8 + sum(_widths(label)) for label in labels]
         columns = len(labels) if sum(widths) <= 100 else max(1, 100 // max(widths))
         figure.legend(handles, labels, loc="outside lower center", ncols=columns)
-
-
-def picture(figure: Figure, caption: str) -> Picture:
     stream = io.BytesIO()
     figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None}, dpi=150)
     return Picture(f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}", caption)

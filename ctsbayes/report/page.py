@@ -1,10 +1,16 @@
 """A report as a list of plain blocks, and its rendering as one self-contained page. All text is escaped."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
+import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from ctsbayes.results.csv import write_csv
+from ctsbayes.results.folder import Writer, write_folder
 
 _TEMPLATES = Environment(
     loader=PackageLoader("ctsbayes.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
@@ -73,3 +79,12 @@ class Page:
         sections = [section for section in self.sections if section.blocks]
         html = _TEMPLATES.get_template(template).render(page=self, sections=sections, most_rows=_MOST_ROWS)
         return _UNSHOWABLE.sub(" ", html)
+
+    def save(
+        self, folder: Path, command: str, tables: Mapping[str, pd.DataFrame], others: Mapping[str, Writer] = {}
+    ) -> Path:
+        """Write the page, a CSV file for each table, and any other files by name. Returns the page's path."""
+        writers: dict[str, Writer] = {f"{name}.csv": partial(write_csv, table) for name, table in tables.items()}
+        writers |= {**others, "report.html": partial(Path.write_text, data=self.render(), encoding="utf-8")}
+        write_folder(folder, command, writers)
+        return folder / "report.html"

@@ -30,9 +30,13 @@ def by_case(rows: Iterable[Record]) -> dict[str, list[Record]]:
     return grouped(rows, lambda row: row.case)
 
 
-def filled(rows: Sequence[Record], columns: Iterable[str]) -> list[str]:
+def filled(rows: Sequence[Record], names: Iterable[str]) -> list[str]:
     """The columns in which some row has a number."""
-    return [column for column in columns if any(row.has(column) for row in rows)]
+    return [name for name in names if any(row.has(name) for row in rows)]
+
+
+def columns(rows: Sequence[Record], *names: str) -> list[list[float]]:
+    return [[row[name] for row in rows] for name in names]
 
 
 def spaced(items: Sequence[T], most: int) -> list[T]:

@@ -17,11 +17,6 @@ class ResultTable:
     columns: str
     exported: bool = True
 
-    def check(self, row: Row) -> None:
-        declared = self.columns.split()
-        if "..." not in declared and (unknown := row.keys() - declared):
-            raise KeyError(f"the table {self.name} declares no column {min(unknown)}")
-
 
 @storable
 @dataclass
@@ -31,7 +26,8 @@ class Findings:
     warnings: list[tuple[str, str]] = field(default_factory=list)
 
     def add(self, table: ResultTable, row: Row) -> None:
-        table.check(row)
+        if "..." not in table.columns and (unknown := row.keys() - table.columns.split()):
+            raise KeyError(f"the table {table.name} declares no column {min(unknown)}")
         self.rows.append((table.name, table.exported, self.point, row))
 
     def warn(self, message: str, where: str = "") -> None:

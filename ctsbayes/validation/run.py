@@ -6,14 +6,11 @@ import os
 import platform
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
-from functools import partial
 from importlib import metadata
 from pathlib import Path
 
 import pandas as pd
 
-from ctsbayes.results.csv import write_csv
-from ctsbayes.results.folder import Writer, write_folder
 from ctsbayes.validation import cases
 from ctsbayes.validation.page import failures, headline, validation_page
 from ctsbayes.version import build
@@ -78,13 +75,8 @@ class Validation:
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write `validation.csv` and the report, and return the report's path."""
-        page = validation_page(self._cases, self._table, self._environment).render()
-        writers: dict[str, Writer] = {
-            "validation.csv": partial(write_csv, self._table),
-            "report.html": partial(Path.write_text, data=page, encoding="utf-8"),
-        }
-        write_folder(Path(folder), "validate", writers)
-        return Path(folder, "report.html")
+        page = validation_page(self._cases, self._table, self._environment)
+        return page.save(Path(folder), "validate", {"validation": self._table})
 
     def __repr__(self) -> str:
         return "\n".join([headline(self._table), *failures(self._table)])

@@ -9,9 +9,9 @@ import numpy as np
 
 from ctsbayes.fitting.run import LEAST_ESS, MOST_R_HAT, Fitted
 from ctsbayes.numerics.arrays import Floats, Ints
-from ctsbayes.report.drawing import BLUE, GREY, ORANGE, legend, panels, picture, short, styled
+from ctsbayes.report.drawing import BLUE, GREY, ORANGE, panels, picture, short, styled
 from ctsbayes.report.numbers import count, plain
-from ctsbayes.report.page import Code, HtmlTable, Page, Paragraph, Picture, Section
+from ctsbayes.report.page import Block, Code, HtmlTable, Page, Paragraph, Picture, Section
 
 _MOST_PANELS = 30
 _DIAGNOSTICS = {"r_hat": ".3f", "ess_bulk": ",.0f", "ess_tail": ",.0f"}
@@ -59,15 +59,13 @@ def _prior_and_posterior(fit: Fitted) -> Picture:
         before, after = fit.prior[name].ravel(), fit.posterior[name].ravel()
         low, high = np.quantile(after, [0.002, 0.998], method="nearest")
         reach, (prior_low, prior_high) = 2 * (high - low), np.quantile(before, [0.02, 0.98], method="nearest")
-        edges = np.histogram_bin_edges(
-            [], 60, (np.clip(prior_low, low - reach, low), np.clip(prior_high, high, high + reach))
-        )
+        ends = np.clip(prior_low, low - reach, low), np.clip(prior_high, high, high + reach)
+        edges = np.histogram_bin_edges([], 60, ends)
         for draws, colour, label in ((before, GREY, "Prior"), (after, BLUE, "Posterior")):
             density = np.histogram(draws, edges)[0] / len(draws) / np.diff(edges)
             panel.stairs(density, edges, fill=True, color=colour, alpha=0.55, label=label)
         panel.set(xlabel=short(name), yticks=[])
         panel.spines["left"].set_visible(False)
-    legend(figure, axes[0])
     return picture(figure, "What the data added. A prior much wider than its posterior is shown only in part.")
 
 
@@ -93,7 +91,6 @@ def _predictive(fit: Fitted) -> Picture:
         panel.fill_between(grid, low, high, step="post", color=BLUE, alpha=0.3, label="90% of simulated data sets")
         panel.step(grid, shares[0], where="post", color=ORANGE, label="The data")
         panel.set(xlabel=short(name), ylabel="Share at or below")
-    legend(figure, axes[0])
     return picture(figure, "New subjects, simulated from the posterior with the real inputs, against the real ones.")
 
 
@@ -115,15 +112,13 @@ def _over_time(fit: Fitted, name: str) -> Picture:
     figure, (panel,) = panels(1, height=3.8)
     panel.plot(times, real, ".", color=GREY, markersize=4, alpha=0.6, label="Samples", rasterized=len(real) > 2000)
     for share, style, what in ((0.5, "-", "median"), (0.1, "--", "10th and 90th percentiles"), (0.9, "--", "")):
-        low, high = np.transpose(
-            [np.quantile(np.quantile(simulated[:, rows], share, axis=1), [0.05, 0.95]) for rows in bins]
-        )
+        percentiles = [np.quantile(simulated[:, rows], share, axis=1) for rows in bins]
+        low, high = np.quantile(percentiles, [0.05, 0.95], axis=1)
         shade = 0.4 if share == 0.5 else 0.15
         panel.fill_between(middles, low, high, color=BLUE, alpha=shade, linewidth=0, label=what and f"Simulated {what}")
         seen = [np.quantile(real[rows], share) for rows in bins]
         panel.plot(middles, seen, style, color=ORANGE, label=what and f"Observed {what}")
     panel.set(xlabel="Time", ylabel=short(name))
-    legend(figure, panel)
     return picture(
         figure,
         "Percentiles of the samples in bins of time, pooled over doses. Each band holds 90% of the data sets simulated "
@@ -155,13 +150,11 @@ def fit_page(fit: Fitted, posterior: Path) -> Page:
         f"The sampler had {count(divergences, 'divergence')}."
     )
     paste = "Paste this under 'parameters', in place of these names' lines. The path is relative to the study file."
+    checks: list[Block] = [*(_over_time(fit, name) for name in fit.times), _predictive(fit), _predictive_table(fit)]
     sections = [
         Section("Posterior", [summary_table(fit), *([_prior_and_posterior(fit)] if drawn else [])]),
         Section("Use it as a prior", [Paragraph(paste), Code(_prior_line(fit, posterior))]),
-        Section(
-            "Posterior predictive check",
-            [*(_over_time(fit, name) for name in fit.times), _predictive(fit), _predictive_table(fit)],
-        ),
+        Section("Posterior predictive check", checks),
         Section("Convergence", [Paragraph(how), *([_traces(fit)] if drawn else [])]),
         Section("What was fitted", [*map(Paragraph, (f"Data: {fit.source}.", *fit.notes)), Code(fit.study)]),
     ]

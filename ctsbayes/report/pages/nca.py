@@ -83,14 +83,9 @@ def _typical(metric: str, values: pd.Series) -> str:
 
 def _tiles(result: NcaResult, labels: dict[str, str]) -> list[tuple[str, str]]:
     """Typical values, unless the profiles fall into groups that should not be pooled."""
-    return [
-        (
-            _typical(metric, result.metrics[metric].dropna()),
-            f"{label}, {'median' if metric == 'tmax' else 'geometric mean'}",
-        )
-        for metric, label in labels.items()
-        if metric in ("cmax", "tmax", "auc_last", "half_life") and not _group_keys(result)
-    ]
+    shown = [] if _group_keys(result) else [m for m in labels if m in ("cmax", "tmax", "auc_last", "half_life")]
+    titles = {metric: f"{labels[metric]}, {'median' if metric == 'tmax' else 'geometric mean'}" for metric in shown}
+    return [(_typical(metric, result.metrics[metric].dropna()), title) for metric, title in titles.items()]
 
 
 def _summaries(result: NcaResult, labels: dict[str, str]) -> list[Block]:
@@ -145,10 +140,8 @@ def _profiles(result: NcaResult) -> Block:
             axes.set(xlabel=_axis(result, "time", "Time"), ylabel=_axis(result, "conc", "Concentration"))
     if (shown["cmax"] > 0).any():
         drawing.log_axis(log, "y")
-    drawing.legend(figure, linear)
-    return drawing.picture(
-        figure, "The profiles, on a linear and a log scale." + cut_note(len(shown), len(metrics), "profiles")
-    )
+    caption = "The profiles, on a linear and a log scale."
+    return drawing.picture(figure, caption + cut_note(len(shown), len(metrics), "profiles"))
 
 
 @drawing.styled
@@ -164,9 +157,8 @@ def _fits(result: NcaResult) -> list[Block]:
         line = np.exp(np.log(used["conc"]).mean() - row["lambda_z"] * (used["time"] - used["time"].mean()))
         axes.plot(measurable["time"], measurable["conc"], "o", color=drawing.GREY, ms=3)
         axes.plot(used["time"], used["conc"], "o", used["time"], line, "-", color=drawing.ORANGE, ms=4)
-        axes.set_title(
-            f"{drawing.wrapped(_name(row, keys), len(shown))}\nAdjusted R² {row['adjusted_r2']:.3f}", fontsize=9
-        )
+        name = drawing.wrapped(_name(row, keys), len(shown))
+        axes.set_title(f"{name}\nAdjusted R² {row['adjusted_r2']:.3f}", fontsize=9)
         low, high = np.log10(measurable["conc"].agg(["min", "max"]))
         axes.set_ylim(10 ** np.floor(low - 0.05), 10 ** np.ceil(high + 0.05))
         drawing.log_axis(axes, "y")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ctsbayes.proportionality.observations import title
-from ctsbayes.report.drawing import BLUE, GREY, ORANGE, colour, legend, log_axis, panels, picture, short, styled
+from ctsbayes.report.drawing import BLUE, GREY, ORANGE, colour, log_axis, panels, picture, short, styled
 from ctsbayes.report.page import Picture
 
 if TYPE_CHECKING:
@@ -24,9 +24,10 @@ def slices(table: pd.DataFrame, keys: tuple[str, ...] = ("metric", "analyte", "d
     return {title(dict(zip(present, labels, strict=True))): part for labels, part in table.groupby(present, sort=False)}
 
 
-def _by_subject(axes: Axes, rows: pd.DataFrame, x: str, y: str, **style: object) -> None:
+def _by_subject(axes: Axes, rows: pd.DataFrame, x: str, y: str) -> None:
     for _, own in list(rows[rows.duplicated("subject", keep=False)].groupby("subject"))[:_MOST_SUBJECTS]:
-        axes.plot(x, y, data=own.sort_values(x), **{"color": GREY, "linewidth": 0.5, "alpha": 0.6, **style})  # type: ignore[arg-type]
+        line = own.sort_values(x)
+        axes.plot(line[x], line[y], color=GREY, linewidth=0.5, alpha=0.6)
 
 
 def _boxes(axes: Axes, groups: pd.Series, values: pd.Series) -> None:
@@ -113,7 +114,6 @@ def profile_figure(parts: dict[str, pd.DataFrame]) -> Picture:
                 panel.plot(shown, ".-", color=colour(doses.index(dose)), label=f"Dose {dose:g}")
                 panel.set(title=short(name), xlabel="Time", ylabel="Concentration")
         _logs(axes[2 * index + 1], "y")
-    legend(figure, axes[0])
     return picture(figure, "Median profiles, on linear and logarithmic scales.")
 
 

@@ -4,8 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ctsbayes.questions.operating_characteristics.dose_finding import FACTOR, TOLERANCE
-from ctsbayes.report import drawing
-from ctsbayes.report.drawing import BLUE, GREY, ORANGE, legend, panels, picture, short, styled, wrapped
+from ctsbayes.report.drawing import BLUE, GREY, ORANGE, log_axis, panels, percent_axis, picture, short, styled, wrapped
 from ctsbayes.report.numbers import count, percent, plain, share
 from ctsbayes.report.page import Block, HtmlTable, Paragraph, Picture
 from ctsbayes.report.records import case_note, case_table, cut_note, filled, spaced
@@ -57,7 +56,6 @@ def _curves(cases: Sequence[Record], cut: str) -> Picture:
         panel.plot(case["arms"], floor, "^", color="black", transform=panel.get_xaxis_transform(), label="Arms")
         panel.set(xlabel=short(case["predictor"]), ylabel=short(case["endpoint"], 30))
         panel.set_title(wrapped(case.case, len(cases)))
-    legend(figure, axes[0])
     return picture(
         figure,
         "The curves that simulated trials fit, with each arm marked at its mean. The true curve is the mean for a "
@@ -74,16 +72,15 @@ def _doses(cases: Sequence[Record], cut: str) -> Picture:
         if math.isfinite(true):
             panel.axvspan(true / FACTOR, true * FACTOR, color=ORANGE, alpha=0.1, linewidth=0, zorder=0)
             panel.axvline(true, color=ORANGE, linestyle="--", label="True dose")
-        drawing.log_axis(panel, "x")
+        log_axis(panel, "x")
         if edges[-1] / edges[0] < 100:
             panel.xaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "25" else "")
-        drawing.percent_axis(panel, "y", "Share of trials", full=False)
+        percent_axis(panel, "y", "Share of trials", full=False)
         panel.margins(y=0.18)
         never = f"Never reach the target: {percent(case['never'], 0.01)}"
         panel.text(0.98, 0.98, never, ha="right", va="top", transform=panel.transAxes, fontsize=9, backgroundcolor="w")
         panel.set_xlabel(f"{short(case['predictor'], 20)} for an effect of {case['target']:g}")
         panel.set_title(wrapped(case.case, len(cases)))
-    legend(figure, axes[0])
     return picture(
         figure,
         f"The estimated dose, with the far tails gathered in the end bars. Any shading spans a factor of {FACTOR:g} "
@@ -103,9 +100,8 @@ def _chances(cases: Sequence[Record], cut: str) -> Picture:
                 panel.errorbar(targets, values, errors, color=fill, marker="o", markersize=3, label=label)
         if case.has("target_effect"):
             panel.axvline(case["target"], color=GREY, linestyle=":")
-        drawing.percent_axis(panel, "y", "Chance")
+        percent_axis(panel, "y", "Chance")
         panel.set(xlabel="Target effect over placebo", title=wrapped(case.case, len(cases)))
-    legend(figure, max(axes, key=lambda panel: len(panel.containers)))
     return picture(figure, f"The chances against the target effect, ± 2 SE. dose_finding.csv has the numbers.{cut}")
 
 

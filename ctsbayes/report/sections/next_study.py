@@ -114,7 +114,6 @@ def _size_curves(lines: Mapping[str, Sequence[Record]]) -> Picture:
             percent_axis(panel, "y", _AXES[column])
         else:
             panel.axhline(0, color=GREY)
-    drawing.legend(figure, axes[0])
     return picture(figure, "What a study gives, against its size." + cut_note(len(kept), len(lines), "curves"))
 
 

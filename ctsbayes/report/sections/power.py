@@ -8,10 +8,9 @@ import numpy as np
 from ctsbayes.questions.assurance.summary import BINS
 from ctsbayes.report import drawing
 from ctsbayes.report.drawing import BLUE, GREY, ORANGE, colour, panels, percent_axis, picture, short, styled
-from ctsbayes.report.numbers import count, points, share, span
-from ctsbayes.report.page import Block, HtmlTable, Picture
-from ctsbayes.report.records import grouped, label_table, leading, other_labels, spaced
-from ctsbayes.report.sections.differences import difference_blocks
+from ctsbayes.report.numbers import change, count, points, share, span
+from ctsbayes.report.page import Block, Heading, HtmlTable, Picture
+from ctsbayes.report.records import columns, grouped, label_table, label_text, leading, other_labels, spaced
 from ctsbayes.results.info import RunInfo
 from ctsbayes.results.result import Record, ResultData
 
@@ -100,15 +99,12 @@ def _histograms(results: ResultData, chosen: Sequence[Record], cut: str = "") ->
         shares = [bins[f"bin{k}"] for k in range(len(BINS) - 1)]
         panel.bar(BINS[:-1], shares, np.diff(BINS), align="edge", color=BLUE, alpha=0.55, edgecolor="white")
         panel.axvline(row["assurance"], color=BLUE, linewidth=2, label="Assurance")
-        panel.axvline(
-            row["power_at_estimates"], color=ORANGE, linewidth=2, linestyle="--", label="Power at the estimates"
-        )
+        panel.axvline(row["power_at_estimates"], color=ORANGE, linewidth=2, ls="--", label="Power at the estimates")
         panel.axvline(row.point.target_power, color=GREY, linestyle=":", label="Target power")
         percent_axis(panel, "x", "True power")
         percent_axis(panel, "y", "Chance" if panel is axes[0] else "", full=False)
         if len(results.summary) > 1:
             panel.set_title(drawing.wrapped(row.case or row.analysis, len(axes)))
-    drawing.legend(figure, axes[0])
     caption = "How much power the trial may really have. Each bar is the chance that it lies in that range."
     return picture(figure, caption + cut)
 
@@ -121,16 +117,14 @@ def _ranges(records: Sequence[Record]) -> Picture:
     figure, (panel,) = panels(height=1.3 + 0.24 * len(kept))
     rows = np.arange(len(kept))
     uncertain = any(row.point.uncertain for row in kept)
+    assurance, estimated, low, high = columns(kept, "assurance", "power_at_estimates", "power_q05", "power_q95")
     if any(map(has_spread, kept)):
-        ends = [[row[column] for row in kept] for column in ("power_q05", "power_q95")]
-        panel.hlines(rows, ends[0], ends[1], color=BLUE, alpha=0.3, linewidth=7, label="90% range of power")
+        panel.hlines(rows, low, high, color=BLUE, alpha=0.3, linewidth=7, label="90% range of power")
     if uncertain:
-        estimated = [row["power_at_estimates"] for row in kept]
         panel.plot(estimated, rows, "|", color=ORANGE, ms=11, mew=2, label="Power at the estimates")
-    panel.plot([row["assurance"] for row in kept], rows, "o", color=BLUE, label="Assurance" if uncertain else None)
+    panel.plot(assurance, rows, "o", color=BLUE, label="Assurance" if uncertain else None)
     drawing.name_rows(panel, [short(row.case or row.analysis, 60) for row in kept])
     percent_axis(panel, "x", "Power")
-    drawing.legend(figure, panel)
     cut = f" These are {len(kept)} of {len(records)} cases, evenly spaced from best to worst."
     return picture(figure, f"The cases side by side.{cut if len(kept) < len(records) else ''}")
 
@@ -161,27 +155,45 @@ def _curves(records: Sequence[Record], setting: str) -> Picture:
             if crowded:
                 panel.plot(x, y, color=BLUE, alpha=0.35, linewidth=1)
                 continue
-            panel.plot(
-                x, y, "o-", ms=3.5, color=colour(index), label=short(line) or ("Assurance" if uncertain else None)
-            )
+            label = short(line) or ("Assurance" if uncertain else None)
+            panel.plot(x, y, "o-", ms=3.5, color=colour(index), label=label)
             if uncertain and len(groups[title]) == 1:
-                ends = [[row[column] for row in rows] for column in ("power_q05", "power_q95")]
-                panel.fill_between(x, ends[0], ends[1], color=BLUE, alpha=0.15, linewidth=0, label="90% range of power")
-                panel.plot(
-                    x, [row["power_at_estimates"] for row in rows], "--", color=ORANGE, label="Power at the estimates"
-                )
+                low, high, estimated = columns(rows, "power_q05", "power_q95", "power_at_estimates")
+                panel.fill_between(x, low, high, color=BLUE, alpha=0.15, linewidth=0, label="90% range of power")
+                panel.plot(x, estimated, "--", color=ORANGE, label="Power at the estimates")
         drawing.log_if_wide(panel, x)
         if panel.get_xscale() == "linear" and all(value == round(value) for value in x):
             panel.locator_params("x", integer=True)
         panel.set(xlabel=short(setting), title=drawing.wrapped(title, len(axes)))
         percent_axis(panel, "y", "Chance of success" if panel is axes[0] else "")
-    drawing.legend(figure, axes[0])
     caption = f"The chance of success against {setting}."
     if crowded:
         caption += " Each line is one combination of the other settings; the table names them."
     if len(titles) < len(groups):
         caption += f" The first {len(titles)} of {len(groups)} combinations are shown."
     return picture(figure, caption)
+
+
+def _differences(results: ResultData) -> Iterator[Block]:
+    """The report's comparison of scenarios."""
+    if not (records := results.records("differences")):
+        return
+    rows, unpaired = [], False
+    for row in records:
+        labels, error = row.point.labels, row["difference_se"]
+        alone = bool(error > 0 and not row["paired"])
+        unpaired |= alone
+        case = [f"{v} minus {row['reference']}" if k == row["axis"] else label_text(v) for k, v in labels.items()]
+        se = f"{points(error)} (unpaired)" if alone else points(error)
+        rows.append([*case, row.analysis, change(row["difference"], error), se])
+    caption = "The change in the chance of success from the first scenario of an axis, in percentage points."
+    if any(row["paired"] for row in records):
+        caption += " Scenarios share random numbers, and the Monte Carlo SE is that of the paired difference."
+    if unpaired:
+        caption += " An unpaired SE treats the two as independent, so it is usually too large."
+    front = [*records[0].point.labels, "Analysis"]
+    yield Heading("Differences between scenarios")
+    yield HtmlTable([*front, "Difference", "SE"], rows, caption, len(front))
 
 
 def power_blocks(results: ResultData) -> Iterator[Block]:
@@ -198,4 +210,4 @@ def power_blocks(results: ResultData) -> Iterator[Block]:
     elif spread:
         yield _histograms(results, spread)
     yield summary_table(records)
-    yield from difference_blocks(results)
+    yield from _differences(results)

@@ -5,8 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ctsbayes.report import drawing
-from ctsbayes.report.drawing import BLUE, GREY, ORANGE, panels, percent_axis, picture, short, styled
+from ctsbayes.report.drawing import BLUE, GREY, ORANGE, panels, percent_axis, picture, short, styled, wrapped
 from ctsbayes.report.numbers import plain, share
 from ctsbayes.report.page import Block, HtmlTable, Paragraph, Picture
 from ctsbayes.report.records import case_table, cut_note, grouped, leading, spaced
@@ -40,9 +39,9 @@ def _figure(results: ResultData, cases: Sequence[Record]) -> Picture:
         prior = [row["success"] + row["failure"] for row in bars]
         curve = results.records("operating_characteristics", of=case)
         x, y, error = (np.array([row[column] for row in curve]) for column in ("effect", "chance", "chance_se"))
-        left.stairs(0.4 * np.array(prior) / max(prior), edges, fill=True, color=GREY, alpha=0.3, label="Prior")
+        left.stairs(0.4 * np.array(prior) / max(prior), edges, fill=True, color=GREY, alpha=0.3)
         left.fill_between(x, y - 2 * error, y + 2 * error, color=BLUE, alpha=0.2, linewidth=0)
-        left.plot(x, y, "o-", ms=2.5, color=BLUE, label="Success")
+        left.plot(x, y, "o-", ms=2.5, color=BLUE)
         percent_axis(left, "y", "Chance of success")
         right.stairs(prior, edges, fill=True, color=GREY, alpha=0.3, label="Prior")
         chances = {"success": summary["assurance"], "failure": 1 - summary["assurance"]}
@@ -55,8 +54,7 @@ def _figure(results: ResultData, cases: Sequence[Record]) -> Picture:
         for panel in (left, right):
             margin = 0.02 * (edges[-1] - edges[0])
             panel.set(xlabel=short(f"{kind} {case['quantity']}", 54), xlim=(edges[0] - margin, edges[-1] + margin))
-            panel.set_title(drawing.wrapped(case.case, 2), loc="left", fontweight="bold", pad=10)
-    drawing.legend(figure, max(axes[1::2], key=lambda panel: len(panel.patches)))
+            panel.set_title(wrapped(case.case, 2), loc="left", fontweight="bold", pad=10)
     caption = (
         "Left: the chance of success at each true value, averaged over the rest of the prior, with a band of two "
         "Monte Carlo SEs. The grey shape is the prior. Right: how the result would shift that prior."
@@ -87,10 +85,8 @@ def _sentence(case: Record, given: Mapping[str, Record]) -> str:
         if not row.has("mean"):
             text += f" {row['given'].capitalize()} is too rare to describe."
             continue
-        text += f" Given {row['given']}, its median is {_rounded(row, 'q50')} ({_range(row)})"
-        text += (
-            f", and the chance that it is {case['claim']} is {share(row, 'p_alternative')}." if case["claim"] else "."
-        )
+        claim = f", and the chance that it is {case['claim']} is {share(row, 'p_alternative')}" if case["claim"] else ""
+        text += f" Given {row['given']}, its median is {_rounded(row, 'q50')} ({_range(row)}){claim}."
     return text
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from ctsbayes.questions.prediction_intervals import MOST_INTERVALS
-from ctsbayes.report.drawing import colour, legend, panels, picture, short, styled
+from ctsbayes.report.drawing import colour, panels, picture, short, styled
 from ctsbayes.report.page import Block, Paragraph, Picture
 from ctsbayes.report.records import cut_note, grouped
 from ctsbayes.results.result import Record, ResultData
@@ -45,7 +45,6 @@ def _figure(rows: Sequence[Record], label: str) -> Picture:
             panel.set(title=_TITLES[kind] if k == 0 else "", xlabel="Time" if k == len(curves) - 1 else "")
             panel.margins(x=0.01)
         across[0].set_ylabel(short(name, 30))
-    legend(figure, max(axes, key=lambda panel: len(panel.lines)))
     return picture(figure, _caption(rows, label))
 
 

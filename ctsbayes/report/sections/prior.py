@@ -6,8 +6,7 @@ import numpy as np
 
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.priors.base import PriorSource
-from ctsbayes.report import drawing
-from ctsbayes.report.drawing import BLUE, ORANGE, panels, percent_axis, picture, short, styled
+from ctsbayes.report.drawing import BLUE, ORANGE, panels, percent_axis, picture, short, styled, wrapped
 from ctsbayes.report.numbers import plain
 from ctsbayes.report.page import Block, Code, Heading, HtmlTable, Paragraph, Picture
 from ctsbayes.results.result import ResultData
@@ -60,9 +59,8 @@ def _feedback(sources: Sequence[PriorSource]) -> Picture:
     for panel, source in zip(axes, sources, strict=True):
         panel.plot(*source.curve, color=BLUE, label="Fitted prior")
         panel.plot(source.values, source.levels, "o", color=ORANGE, label="Stated quantiles")
-        panel.set(title=drawing.wrapped(source.fitted, len(axes)), xlabel=short(source.names[0]))
+        panel.set(title=wrapped(source.fitted, len(axes)), xlabel=short(source.names[0]))
         percent_axis(panel, "y", "Chance of a lower value" if panel is axes[0] else "")
-    drawing.legend(figure, axes[0])
     return picture(figure, "Each elicited prior, against the quantiles that were stated.")
 
 

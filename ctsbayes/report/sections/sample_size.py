@@ -8,7 +8,7 @@ from ctsbayes.report import drawing
 from ctsbayes.report.drawing import BLUE, GREY, ORANGE, panels, percent_axis, picture, short, styled
 from ctsbayes.report.numbers import count, percent, plain, share
 from ctsbayes.report.page import Block, Paragraph, Picture
-from ctsbayes.report.records import case_note, case_table, cut_note, spaced
+from ctsbayes.report.records import case_note, case_table, columns, cut_note, spaced
 from ctsbayes.results.result import Record, ResultData
 
 _MOST_PANELS = 6
@@ -75,9 +75,8 @@ def _curves(results: ResultData, rows: Sequence[Record]) -> Picture:
     figure, axes = panels(len(kept), height=3.8 if len(kept) == 1 else 3.0, share_y=True)
     for panel, row in zip(axes, kept, strict=True):
         curve = results.detail_records("size_curve", of=row)
-        x, assurance, estimated, low, high = (
-            [at[key] for at in curve] for key in ("value", "assurance", "power_at_estimates", "power_q05", "power_q95")
-        )
+        x, assurance, estimated = columns(curve, "value", "assurance", "power_at_estimates")
+        low, high = columns(curve, "power_q05", "power_q95")
         panel.plot(x, assurance, color=BLUE, linewidth=2, label="Assurance" if row.point.uncertain else "Power")
         if row.point.uncertain:
             panel.fill_between(x, low, high, color=BLUE, alpha=0.12, linewidth=0, label="90% range of power")
@@ -91,7 +90,6 @@ def _curves(results: ResultData, rows: Sequence[Record]) -> Picture:
         drawing.log_if_wide(panel, x)
         panel.set(xlabel=short(row["setting"]), title=drawing.wrapped(row.case, len(axes)))
         percent_axis(panel, "y", "Chance of success" if panel is axes[0] else "")
-    drawing.legend(figure, max(axes, key=lambda panel: len(panel.lines)))
     return picture(figure, "The chance of success against size." + cut_note(len(kept), len(rows), "cases"))
 
 

@@ -97,7 +97,6 @@ def _bars(rows: Sequence[Record]) -> Picture:
         percent_axis(panel, "x", f"Share of variance in{gap}{_RESPONSES[response]}", full=False)
         panel.set_xlim(0, min(panel.get_xlim()[1], 1.01))
     drawing.name_rows(axes[0], [short(name, 32) for name in names])
-    drawing.legend(figure, axes[0])
     caption = f"The ranking{case_note(rows[0])}. Lines reach two Monte Carlo standard errors each way."
     return picture(figure, caption + cut_note(len(names), len(factors), "factors"))
 

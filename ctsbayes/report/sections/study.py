@@ -10,6 +10,14 @@ from ctsbayes.results.result import ResultData
 _MOST_SCENARIOS = 24
 
 
+def context_blocks(results: ResultData) -> Iterator[Block]:
+    """What the authors say about the study's purpose and limits."""
+    for key, texts in results.info.context.items():
+        yield Heading(key.replace("_", " ").capitalize())
+        for number, text in enumerate(texts, 1):
+            yield Paragraph(f"{number}. {text}" if len(texts) > 1 else text)
+
+
 def _scenario_blocks(scenario: ScenarioInfo, base: ScenarioInfo | None, swept: set[str]) -> Iterator[Block]:
     """All of the first scenario, which has no `base`, and only what differs in the others."""
     arms = scenario.arms
