@@ -10,17 +10,11 @@ def to_frame(data: Trials, only_kept: bool = False, first_trial: int = 1) -> pd.
     """A row for each trial, subject, period and time. What is left out is dropped, or else has empty values."""
     shape = np.broadcast_shapes((data.count, data.arm.size, 1, 1), *(c.shape for c in data.columns.values()))
     trial, subject = (index.ravel() for index in np.indices(shape)[:2])
-    front = {
-        "trial": trial + first_trial,
-        "arm": np.array(data.arms, object)[data.arm[subject]],
-        "subject": subject + 1,
-    }
+    arm = np.array(data.arms, object)[data.arm[subject]]
+    front = {"trial": trial + first_trial, "arm": arm, "subject": subject + 1}
     columns = {name: np.broadcast_to(column, shape).ravel() for name, column in data.columns.items()}
-    places = {
-        new: columns.pop(old)
-        for old, new in (("period", "period"), ("t", "time"))
-        if old in columns and old in data.places
-    }
+    headings = {"period": "period", "t": "time"}
+    places = {new: columns.pop(old) for old, new in headings.items() if old in columns and old in data.places}
     rows = np.ones(trial.size, bool)
     for place in places.values():  # An arm may have fewer periods or times than the others.
         rows &= ~np.isnan(place)

@@ -70,10 +70,8 @@ def check_samples(table: Table, column: str, kept: Flags) -> None:
         _refuse_item(table, name, kept, f"To leave censored samples out, add '{name} == 0' to --where.")
     for kind in filter(None, map(table.find, ("DVID", "YTYPE", "CMT"))):
         numeric = table.is_numeric(kind)
-        kinds = [
-            f"{v:g}" if numeric else f'"{v}"'
-            for v in np.unique((_item(table, kind) if numeric else table.texts(kind))[kept])
-        ]
+        marks = _item(table, kind) if numeric else table.texts(kind)
+        kinds = [f"{value:g}" if numeric else f'"{value}"' for value in np.unique(marks[kept])]
         if len(kinds) > 1:
             raise table.error(
                 f"the column {quoted(column)} mixes kinds of measurement: {kind} is {listed(kinds, last='or')}. Choose "

@@ -60,8 +60,7 @@ class Custom(Method):
 def custom_method(function: Callable[..., object]) -> type[Method]:
     """A method whose keys are the function's arguments after the first."""
     arguments = list(inspect.signature(function).parameters.values())[1:]
-    keys = {
-        a.name: "an argument of the function." for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)
-    }
+    named = [argument for argument in arguments if argument.kind not in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)]
+    keys = {argument.name: "an argument of the function." for argument in named}
     title = quoted(getattr(function, "__name__", "analysis"))
     return type("Custom", (Custom,), {"function": staticmethod(function), "keys": keys, "title": title})

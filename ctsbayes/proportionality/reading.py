@@ -155,9 +155,8 @@ def _from_metrics(
     if _is_timed(table, columns) and "subject" in roles and design.duplicated().any():
         raise table.error("the rows have times, but no concentration. Name it with --columns conc=NAME.")
     taken = [roles[role] for role in DESIGN if role in roles]
-    names = [
-        n for n in table.names if n in chosen or (n not in taken and (table.is_numeric(n) or kind_of(n) == "exposure"))
-    ]
+    measured = [n for n in table.names if n not in taken and (table.is_numeric(n) or kind_of(n) == "exposure")]
+    names = [name for name in table.names if name in chosen or name in measured]
     if own_nca := set(table.names) >= _NCA_MARKS:
         names = [name for name in names if _FROM_NCA.fullmatch(name) or name in chosen]
     troughs = ["cpredose"] if own_nca else [name for name in names if kind_of(name) == "trough"]

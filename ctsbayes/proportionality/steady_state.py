@@ -29,11 +29,8 @@ def percentile_interval(values: Floats, level: float) -> tuple[float, float, flo
     ordered, n = np.sort(values), values.size
     below = special.bdtr(np.arange(n), n, level)  # The chance that the percentile lies below each order statistic.
     low, high = ordered[below <= 0.025], ordered[below >= 0.975]
-    return (
-        float(np.quantile(values, level)),
-        float(low[-1]) if low.size else np.nan,
-        float(high[0]) if high.size else np.nan,
-    )
+    lower, upper = low[-1] if low.size else np.nan, high[0] if high.size else np.nan
+    return float(np.quantile(values, level)), float(lower), float(upper)
 
 
 def _curve(logs: Floats, day: Floats) -> tuple[Floats, Floats]:
@@ -61,9 +58,8 @@ def time_to_steady_state(subject: Value, day: Value, trough: Value) -> SteadySta
         posterior = np.linalg.inv(information + np.diag(1 / variances))
         # The population mean by generalised least squares, which does not stall as a variance nears 0.
         weights = posterior @ information / variances[:, None]
-        pulled = (
-            np.einsum("sij,sj->i", posterior, score + np.einsum("sij,sj->si", information, logs - mean)) / variances
-        )
+        pull = score + np.einsum("sij,sj->si", information, logs - mean)
+        pulled = np.einsum("sij,sj->i", posterior, pull) / variances
         move = np.clip(np.linalg.lstsq(weights.sum(axis=0), pulled)[0], -0.3, 0.3)
         mean = mean + move
         logs = logs + np.clip(np.einsum("sij,sj->si", posterior, score - (logs - mean) / variances), -0.5, 0.5)
@@ -76,6 +72,5 @@ def time_to_steady_state(subject: Value, day: Value, trough: Value) -> SteadySta
             break
     plateau, t90 = np.exp(logs.T)
     fitted = plateau[index] * (1 - 10 ** (-np.maximum(days, 0) / t90[index]))
-    return SteadyState(
-        subjects, t90, plateau, fitted, percentile_interval(t90, 0.5), percentile_interval(t90, 0.9), converged
-    )
+    average, individual = percentile_interval(t90, 0.5), percentile_interval(t90, 0.9)
+    return SteadyState(subjects, t90, plateau, fitted, average, individual, converged)

@@ -84,12 +84,8 @@ def _chosen(arm_model: ArmModel, endpoints: Sequence[str]) -> list[str]:
         or (TIME in step.uses and (not isinstance(step, Random) or step.distribution.family in ("normal", "lognormal")))
     ]
     amounts = {regimen.compartment for regimen in arm_model.schedule.regimens}
-    amounts |= {
-        used
-        for name in curves
-        if isinstance(step := steps[name], Assignment) and name not in noisy
-        for used in step.uses
-    }
+    computed = [steps[name] for name in curves if name not in noisy and isinstance(steps[name], Assignment)]
+    amounts |= {used for step in computed for used in step.uses}
     best = [name for name in curves if name in read or not (name in amounts and isinstance(steps[name], TimeCourse))]
     return sorted(best or curves, key=lambda name: (name not in read, name not in behind))[:_MOST_CURVES]
 
@@ -149,9 +145,8 @@ class _Arm:
             if isinstance(step, TimeCourse):
                 values |= step.run(values, lambda key, count: self.noise.uniform(key, (n, 1, count)))
             elif isinstance(step, Random):
-                values[step.name] = bind(step.distribution, values, step.name, step.at).from_score(
-                    np.zeros((1, 1, 1, 1))
-                )
+                distribution = bind(step.distribution, values, step.name, step.at)
+                values[step.name] = distribution.from_score(np.zeros((1, 1, 1, 1)))
             elif isinstance(step, Assignment):
                 values[step.name] = evaluate(step.tree, values)
         return {name: (values[name] + np.zeros_like(values[TIME]))[:, :, 0] for name in self.names}
@@ -186,9 +181,8 @@ def band_rows(plan: Plan, share: float = 1.0) -> Iterator[Row]:
     """A row for each curve and arm. `share` is this point's part of the budget."""
     arm_models = list(plan.arm_models.values())[:_MOST_ARMS]
     endpoints = [name for analysis in plan.analyses for name in analysis.variables]
-    names = list(dict.fromkeys(name for arm_model in arm_models for name in _chosen(arm_model, endpoints)))[
-        :_MOST_CURVES
-    ]
+    chosen = [name for arm_model in arm_models for name in _chosen(arm_model, endpoints)]
+    names = list(dict.fromkeys(chosen))[:_MOST_CURVES]
     if not names:
         return
     arms = [_Arm(plan, arm_model, names, endpoints) for arm_model in arm_models]

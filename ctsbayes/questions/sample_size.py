@@ -147,9 +147,8 @@ class SampleSize(Question):
     def _extrapolated_ceilings(self, workers: Workers) -> dict[str, float]:
         """Assurance nears its ceiling as 1 / sqrt(n), so that is 2 A(4n) - A(n) for a large n."""
         factor, trials = self._large
-        size = (
-            self._allowed(range(round(max(float(self.plan.settings[self.setting]), 1.0) * factor), 10**9)) or self.high
-        )
+        least = round(max(float(self.plan.settings[self.setting]), 1.0) * factor)
+        size = self._allowed(range(least, 10**9)) or self.high
 
         def assurance(size: int, trials: int) -> dict[str, float]:
             plan = self.plan.with_settings({self.setting: size})

@@ -30,11 +30,8 @@ def _with_additional(table: Table, roles: Mapping[str, str], doses: pd.DataFrame
     extra = np.nan_to_num(table.numbers(roles["addl"]))
     gap = np.nan_to_num(table.numbers(roles["ii"])) if "ii" in roles else np.zeros(len(table))
     wrong = (extra < 0) | (extra != np.floor(extra)) | ((extra > 0) & (gap <= 0))
-    table.refuse_cells(
-        roles["addl"],
-        np.minimum(extra, DOSE_RECORDS + 1).cumsum() > DOSE_RECORDS,
-        f"makes over {DOSE_RECORDS:,} doses. Check it.",
-    )
+    too_many = np.minimum(extra, DOSE_RECORDS + 1).cumsum() > DOSE_RECORDS
+    table.refuse_cells(roles["addl"], too_many, f"makes over {DOSE_RECORDS:,} doses. Check it.")
     table.refuse_cells(roles["addl"], wrong, "must be a whole number of further doses, with a positive II beside it.")
     doses = doses.loc[doses.index.repeat(extra[doses["row"]].astype(int) + 1)]
     return doses.assign(time=doses["time"] + doses.groupby("row").cumcount().to_numpy() * gap[doses["row"]])
@@ -73,9 +70,8 @@ def after_doses(table: Table, roles: Mapping[str, str], rows: pd.DataFrame, dose
     after_bolus = at_dose & (later["route"] == "iv-bolus") & (later["row"] > later["dose_row"])
     first = earlier["given"].isna()
     earlier = earlier[~first & ~after_bolus]
-    followed = pd.MultiIndex.from_frame(later[["clock", "number"]]).isin(
-        pd.MultiIndex.from_frame(earlier[["clock", "number"]])
-    )
+    next_dose, last_dose = (pd.MultiIndex.from_frame(side[["clock", "number"]]) for side in (later, earlier))
+    followed = next_dose.isin(last_dose)
     found = pd.concat([earlier, later[first | after_bolus | (at_dose & followed)]], ignore_index=True)
     found["time"] = (found["time"] - found["given"].fillna(0.0)).round(10)
     found["dose"] = found["amt"].fillna(found["dose"]) if "dose" in found else found["amt"]

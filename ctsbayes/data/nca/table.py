@@ -1,7 +1,7 @@
 """Non-compartmental analysis of a table of concentrations."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -28,8 +28,8 @@ class NcaResult:
     samples: pd.DataFrame
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    keys: tuple[str, ...] = ("subject",)
-    units: Mapping[str, str] = field(default_factory=dict)
+    keys: tuple[str, ...]
+    units: Mapping[str, str]
 
 
 def _check_options(options: NcaOptions) -> None:

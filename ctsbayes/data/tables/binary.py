@@ -101,13 +101,11 @@ def _sheet_rows(sheet: Any, formulas: Any, source: str) -> tuple[list[GridRow], 
         visited += max(1, len(cells))
         limits.check_size(line, _SHEET_ROWS, "rows in a sheet", source)
         limits.check_size(visited, limits.TABLE_CELLS, "cells, counting empty ones that are formatted", source)
-        texts = {
-            index: _text(
-                own if cells[index].value is None and cells[index].data_type == "n" else cells[index].value, source
-            )
-            for index, own in enumerate(written)
-            if own is not None
-        }
+        texts = {}
+        for index, own in enumerate(written):
+            if own is not None:
+                uncalculated = cells[index].value is None and cells[index].data_type == "n"
+                texts[index] = _text(own if uncalculated else cells[index].value, source)
         if any(texts.values()):
             filled[line] = texts
     width = max((max(texts) + 1 for texts in filled.values()), default=0)

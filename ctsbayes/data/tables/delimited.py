@@ -27,15 +27,12 @@ def _split(lines: Sequence[Line], separator: str, source: str) -> Iterator[GridR
     start = 0
     try:
         for cells in reader:
-            if reader.line_num > start + 1 and sum(t.count('"') for _, t in lines[start : reader.line_num]) % 2:
-                raise csv.Error
-            if reader.line_num > start + 1 and any(
-                c.count(separator) >= max(2, len(cells)) for c in cells if "\n" in c
-            ):
-                raise csv.Error
-            yield GridRow(
-                lines[start][0], [cell.strip() for cell in cells], lines[start][1].count('"') == 2 * len(cells)
-            )
+            if reader.line_num > start + 1:  # A quotation runs over several lines.
+                unpaired = sum(text.count('"') for _, text in lines[start : reader.line_num]) % 2
+                if unpaired or any(cell.count(separator) >= max(2, len(cells)) for cell in cells if "\n" in cell):
+                    raise csv.Error
+            number, text = lines[start]
+            yield GridRow(number, [cell.strip() for cell in cells], text.count('"') == 2 * len(cells))
             start = reader.line_num
     except csv.Error:
         raise StudyError(

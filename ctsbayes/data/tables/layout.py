@@ -103,9 +103,8 @@ def _footer_start(body: Sequence[GridRow], width: int) -> int:
         lone = len(cells) == 1 and width > 1 and (apart or " " in cells[0] or len(row.cells) < width)
         prose = len(row.cells) != width and (_wordy(row) or apart) and not is_number(cells[0])
         place = row.cells.index(cells[0])
-        above = (
-            cell for other in body[: max(1, min(end // 2, SAMPLE_ROWS))] for cell in other.cells[place : place + 1]
-        )
+        early = body[: max(1, min(end // 2, SAMPLE_ROWS))]
+        above = (cell for other in early for cell in other.cells[place : place + 1])
         summary = _SUMMARY.fullmatch(cells[0]) and not any(map(_SUMMARY.fullmatch, above))
         if is_number(cells[0]) or not (lone or summary or (prose and (apart or len(row.cells) < width - 1))):
             break

@@ -142,9 +142,8 @@ class Table:
         """As `refuse_rows`, with a message that starts with the cell and its column."""
         if wrong.any():
             cell = self.texts(column)[wrong.argmax()]
-            self.refuse_rows(
-                wrong, f"{quoted(cell) if cell else 'the empty cell'} in column {quoted(column)} {predicate}"
-            )
+            shown = quoted(cell) if cell else "the empty cell"
+            self.refuse_rows(wrong, f"{shown} in column {quoted(column)} {predicate}")
 
     def unit(self, column: str) -> str | None:
         return self._columns[self.column(column)].unit

@@ -24,12 +24,10 @@ def _flattened(
     if distribution.family == "mixture":
         for share, part in zip(args, distribution.parts, strict=True):
             yield from _flattened(part, settings, weight * share)
+    elif distribution.family == "point":
+        yield "normal", [weight, *args, 0.0]
     else:
-        yield (
-            ("normal", [weight, *args, 0.0])
-            if distribution.family == "point"
-            else (distribution.family, [weight, *args])
-        )
+        yield distribution.family, [weight, *args]
 
 
 def read_prior(options: Options, key: str) -> tuple[str, Components]:

@@ -88,9 +88,9 @@ class Bayesian(ComparesMeans):
         stated, keys = options, ["difference_prior"]
         if "prior" in options:
             keys = list(self.arms)
-            if not options.is_section("prior") or set(
-                stated := options.section("prior", dict.fromkeys(keys, ""))
-            ) != set(keys):
+            if options.is_section("prior"):
+                stated = options.section("prior", dict.fromkeys(keys, ""))
+            if stated is options or set(stated) != set(keys):
                 raise options.error(f"prior needs a distribution for each of the two arms. Write {each}.", "prior")
         families, self.priors = zip(*(read_prior(stated, key) for key in keys), strict=True)
         self.binary = "beta" in families
@@ -161,10 +161,9 @@ class Bayesian(ComparesMeans):
             variance = self.sd**2
         if len(self.priors) == 1:
             return self._measure(NormalDifference(*update_normal(self.priors[0], a.mean - b.mean, variance * shares)))
-        arms = (
-            update_normal(prior, arm.mean, variance / arm.n) for prior, arm in zip(self.priors, (a, b), strict=True)
-        )
-        return self._measure(NormalDifference.between(*arms))
+        first = update_normal(self.priors[0], a.mean, variance / a.n)
+        second = update_normal(self.priors[1], b.mean, variance / b.n)
+        return self._measure(NormalDifference.between(first, second))
 
     def _binary(self, a: ArmMoments, b: ArmMoments) -> Floats:
         counts = np.nan_to_num(np.rint([a.mean * a.n, a.n, b.mean * b.n, b.n]))

@@ -11,25 +11,9 @@ from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
 from ctsbayes.language.distributions.spec import match_arguments
 from ctsbayes.language.expressions.functions import checked, evaluate
 from ctsbayes.language.expressions.tree import Call, Formula, Name
-from ctsbayes.methods.base import (
-    ENDPOINT_KEY,
-    ROUNDING,
-    TEST_OUTPUTS,
-    ArmMoments,
-    FitsCurve,
-    Outputs,
-    PowerFormula,
-    Scope,
-)
-from ctsbayes.methods.dose_response.mcp_shapes import (
-    EXPONENTIAL,
-    FAMILIES,
-    GUESSES,
-    QUADRATIC,
-    fit_exponential,
-    fit_quadratic,
-    shape,
-)
+from ctsbayes.methods.base import ENDPOINT_KEY, ROUNDING, ArmMoments, FitsCurve, Outputs, PowerFormula, Scope
+from ctsbayes.methods.dose_response import mcp_shapes
+from ctsbayes.methods.dose_response.mcp_shapes import EXPONENTIAL, FAMILIES, GUESSES, QUADRATIC
 from ctsbayes.methods.dose_response.shapes import HILL, LINEAR, Range
 from ctsbayes.methods.hypothesis import TEST_KEYS
 from ctsbayes.methods.max_t import max_t_critical, max_t_power, max_t_tail
@@ -133,7 +117,7 @@ class McpMod(FitsCurve, PowerFormula):
         self.labels = {"model": FAMILIES}
         self.averaged = (*(f"chose_{FAMILIES[family]}" for family in self.families), "on_bound")
         self.kept = ("model", *_PARAMETERS, *self.targets[:1], "x_max")
-        self.outputs = (*TEST_OUTPUTS, "t_max", "model", *_PARAMETERS, *self.targets, "rss", "x_max", *self.averaged)
+        self.outputs += ("t_max", "model", *_PARAMETERS, *self.targets, "rss", "x_max", *self.averaged)
 
     @property
     def claim(self) -> str:
@@ -150,7 +134,7 @@ class McpMod(FitsCurve, PowerFormula):
             raise self._refuse(f"comes to {doses[0]:g}, and a dose must be 0 or more. Use the dose itself.")
         if doses.size < 2:
             return np.zeros((len(self.candidates), 1))
-        shapes = np.array([shape(family, guesses, doses) for family, guesses, *_ in self.candidates])
+        shapes = np.array([mcp_shapes.shape(family, guesses, doses) for family, guesses, *_ in self.candidates])
         for (*_, text, at), means in zip(self.candidates, shapes, strict=True):
             if not np.ptp(means) > 1e-12 * np.abs(means).max():
                 raise StudyError(f"{quoted(text)} is flat over these doses. Give it in the units of the dose.", at)
@@ -231,8 +215,10 @@ class McpMod(FitsCurve, PowerFormula):
             else:
                 top = x_max[trials, None]
                 data = (np.minimum(doses / top, 1.0), top, n[trials], means[trials], self.target or np.nan)
-                quadratic = family == QUADRATIC
-                fields = fit_quadratic(*data) if quadratic else fit_exponential(*data, self.bounds.get("delta"))
+                if family == QUADRATIC:
+                    fields = mcp_shapes.fit_quadratic(*data)
+                else:
+                    fields = mcp_shapes.fit_exponential(*data, self.bounds.get("delta"))
                 fields["deviance"] += within[trials]
             for name, values in fields.items():
                 found[name][trials] = values

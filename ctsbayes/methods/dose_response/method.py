@@ -8,7 +8,7 @@ from scipy import special
 
 from ctsbayes.data.trials import Rows, Trials
 from ctsbayes.errors import StudyError, listed, quoted
-from ctsbayes.methods.base import ENDPOINT_KEY, TEST_OUTPUTS, FitsCurve, Outputs, Scope
+from ctsbayes.methods.base import ENDPOINT_KEY, FitsCurve, Outputs, Scope
 from ctsbayes.methods.dose_response.shapes import EMAX, FLAT, HILL, LINEAR, MODELS, SIGMOID_EMAX, Range
 from ctsbayes.methods.endpoints import check_endpoint
 from ctsbayes.methods.hypothesis import TEST_KEYS
@@ -79,7 +79,7 @@ class DoseResponse(FitsCurve):
         self.labels = {"model": MODELS}
         self.averaged = (*(f"chose_{MODELS[model]}" for model in self.models), "on_bound")
         self.kept = (*_PARAMETERS, *self.targets[:1], "x_max")
-        self.outputs = (*TEST_OUTPUTS, *_PARAMETERS, *self.targets, "rss", "x_max", *self.averaged)
+        self.outputs += (*_PARAMETERS, *self.targets, "rss", "x_max", *self.averaged)
 
     def _check_target(self, options: Options) -> None:
         if self.target == 0:

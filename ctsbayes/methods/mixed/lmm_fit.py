@@ -68,11 +68,8 @@ class MixedFit:
             count, df = used.sum(axis=1), parts[2]
             statistic = np.where(used, (parts[0] / parts[1]) ** 2, 0).sum(axis=1) / count
             expected = np.where(used, df / (df - 2), 0).sum(axis=1)
-            denominator = np.where(
-                np.any(used & (df <= 2), axis=1),
-                np.where(used, df, np.inf).min(axis=1),
-                2 * expected / (expected - count),
-            )
+            least = np.where(used, df, np.inf).min(axis=1)
+            denominator = np.where(np.any(used & (df <= 2), axis=1), least, 2 * expected / (expected - count))
             return statistic, count * 1.0, denominator, special.fdtrc(count, denominator, statistic)
 
 

@@ -76,9 +76,7 @@ class PowerModel(Testable):
         span = np.where(seen, dose, -np.inf).max(axis=1) - np.where(seen, dose, np.inf).min(axis=1)
         low, high = np.log(self.limits)
         found = two_one_sided(slope, se, df, (1 + low / span, 1 + high / span), self.hypothesis.alpha)
-        ratios = {
-            f"ratio{end}": np.exp(span * (found[name] - 1))
-            for end, name in (("", "estimate"), ("_lower", "lower"), ("_upper", "upper"))
-        }
+        sources = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
+        ratios = {name: np.exp(span * (found[source] - 1)) for name, source in sources.items()}
         widest = np.exp(1 / np.maximum((found["lower"] - 1) / low, (found["upper"] - 1) / high))
         return found | ratios | {"df": df, "max_dose_ratio": widest, "singular": fit.singular}

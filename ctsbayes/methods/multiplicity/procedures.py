@@ -19,11 +19,10 @@ def adjusted_rejections(p: Floats, alpha: float, procedure: str) -> Flags:
         return np.logical_and.accumulate(p < alpha, axis=1)
     order = np.argsort(p, axis=1, kind="stable")
     below = np.take_along_axis(p, order, 1) < alpha / np.arange(p.shape[1], 0, -1)
-    ranked = (
-        np.logical_and.accumulate(below, axis=1)
-        if procedure == "holm"
-        else np.logical_or.accumulate(below[:, ::-1], axis=1)[:, ::-1]
-    )
+    if procedure == "holm":
+        ranked = np.logical_and.accumulate(below, axis=1)
+    else:
+        ranked = np.logical_or.accumulate(below[:, ::-1], axis=1)[:, ::-1]
     return np.take_along_axis(ranked, np.argsort(order, axis=1), 1)
 
 

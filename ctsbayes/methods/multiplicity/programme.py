@@ -43,9 +43,5 @@ class Programme(Composite):
         enough = successes >= self.need
         if go is None:
             return {"successes": successes, "significant": enough}
-        return {
-            "successes": successes * go,
-            "significant": enough & go,
-            "p_go": go,
-            "p_success_given_go": np.where(go, enough, np.nan),
-        }
+        shares = {"p_go": go, "p_success_given_go": np.where(go, enough, np.nan)}
+        return {"successes": successes * go, "significant": enough & go} | shares

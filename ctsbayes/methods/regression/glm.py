@@ -36,7 +36,7 @@ def _plain(array: Floats) -> Floats:
 def fit_logistic_line(x: Floats, y: Floats, seen: Floats, with_loss: bool) -> GlmFit:
     """Logistic regression on one predictor. Steps are not damped, so give `fit_general` what does not converge."""
     fit = _empty_fit(max(len(x), len(y), len(seen)))
-    _logistic_lines(_plain(x), _plain(y), _plain(seen), with_loss, *fit)
+    _logistic_lines(_plain(x), _plain(y), _plain(seen), with_loss, fit)
     return fit
 
 
@@ -51,7 +51,7 @@ def fit_general(columns: list[Floats], y: Floats, seen: Floats, logistic: bool, 
     start[:, 0] = np.nan_to_num(np.log(mean / (1 - mean) if logistic else mean), posinf=0.0, neginf=0.0)
     start[:, -1] = 0.0 if last is None else last
     fit = _empty_fit(len(start))
-    _newton(_plain(design), _plain(y), logistic, start, design.shape[1] - (last is not None), *fit)
+    _newton(_plain(design), _plain(y), logistic, start, design.shape[1] - (last is not None), fit)
     return fit
 
 
@@ -71,10 +71,9 @@ def _logistic_loss(eta: float, y: float) -> float:
 
 
 @summing_kernel
-def _logistic_lines(
-    xs: Floats, ys: Floats, seens: Floats, with_loss: bool, slope: Floats, se: Floats, loss: Floats, status: Ints
-) -> None:
+def _logistic_lines(xs: Floats, ys: Floats, seens: Floats, with_loss: bool, fit: GlmFit) -> None:
     """Starts from the linear discriminant. The data are separated exactly when the outcomes' ranges do not overlap."""
+    slope, se, loss, status = fit
     rows = xs.shape[1]
     z = np.empty(rows)
     for trial in range(status.size):
@@ -132,22 +131,13 @@ def _logistic_lines(
 
 
 @summing_kernel
-def _newton(
-    designs: Floats,
-    ys: Floats,
-    logistic: bool,
-    starts: Floats,
-    free: int,
-    slope: Floats,
-    se: Floats,
-    loss: Floats,
-    status: Ints,
-) -> None:
+def _newton(designs: Floats, ys: Floats, logistic: bool, starts: Floats, free: int, fit: GlmFit) -> None:
     """Fits the first `free` coefficients, halving any step that lowers the likelihood.
 
     The data are separated when a step lowers no row's likelihood however far it is followed (Albert and Anderson
     1984). Newton's steps tend to such a direction whenever there is one.
     """
+    slope, se, loss, status = fit
     _, width, rows = designs.shape
     eta, move, residual, weight = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows)
     system, step = np.empty((free, free)), np.empty(free)

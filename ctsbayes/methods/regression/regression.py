@@ -105,11 +105,10 @@ class Regression(Testable):
                     "'arms: [active, placebo]'."
                 )
             self.read_two_arms(options, scope)
+        elif "arms" in options and len(each := options.each("arms")) == 1:
+            self.arms = (each[0].choice("arms", scope.arms, kind="arms"),)
         elif "arms" in options:
-            each = options.each("arms")
-            self.arms = (
-                (each[0].choice("arms", scope.arms, kind="arms"),) if len(each) == 1 else scope.some_arms(options)
-            )
+            self.arms = scope.some_arms(options)
 
     @property
     def claim(self) -> str:

@@ -62,9 +62,8 @@ class GroupSequential:
         if len(rules) != interims or not interims:
             problem = f"futility has {len(rules)} rules for {interims} interim looks. Give one, or one for each."
             raise options.error(problem, "futility")
-        return [
-            checked(rule.formula("futility"), [*outputs, *options.settings], "outputs and settings") for rule in rules
-        ]
+        known = [*outputs, *options.settings]
+        return [checked(rule.formula("futility"), known, "outputs and settings") for rule in rules]
 
     @property
     def claim(self) -> str:

@@ -88,9 +88,8 @@ class _Translator(Interpreter[Step]):
         group = self.arm_model.groups.get(name)
         when = f" at {self.time}" if self.arm_model.levels[name] is Level.TIME else ""
         weights = loadings(group, self.arm_model.correlations, self.outside)[name] if group else {name: 1.0}
-        return forms.linear(
-            0.0, {self.scores.setdefault(f"{key}{when}", Score(key)): weight for key, weight in weights.items()}
-        )
+        terms = {self.scores.setdefault(f"{key}{when}", Score(key)): weight for key, weight in weights.items()}
+        return forms.linear(0.0, terms)
 
     def _opaque(self, step: Step, name: str) -> Form:
         box = BlackBox(self.arm_model, step)

@@ -82,15 +82,10 @@ def approximate(plan: Plan, analyses: Sequence[Analysis], values: Values, finder
                 known[arm, formula.measure] = endpoint_moments(plan.arm_models[arm], formula.measure, values, finder)
         with np.errstate(all="ignore"):
             moments = aligned([known[arm, formula.measure] for arm in formula.arms])
-            arms = [
-                ArmMoments(
-                    _completers(plan, a, formula, values, finder),
-                    m.mean,
-                    m.variance,
-                    _predictor(plan, a, formula, values),
-                )
-                for a, m in zip(formula.arms, moments, strict=True)
-            ]
+            arms = []
+            for arm, own in zip(formula.arms, moments, strict=True):
+                n = _completers(plan, arm, formula, values, finder)
+                arms.append(ArmMoments(n, own.mean, own.variance, _predictor(plan, arm, formula, values)))
             power = formula.power(arms, np.exp(np.minimum(-moments[0].shift, 340.0)))
         if has_nan(power):
             problem = f"the power of {quoted(analysis.name)} cannot be computed at some draws. Narrow the priors."

@@ -90,10 +90,8 @@ def _measures(analysis: Analysis, outputs: Outputs, known: Values) -> Iterator[t
         prefix, suffix = ("", "") if name == "estimate" else (f"{name}_", f"_{name}")
         yield f"bias{suffix}", (outputs.get(name, np.nan) - truth) * fitted
         if f"{prefix}lower" in outputs and f"{prefix}upper" in outputs:
-            yield (
-                f"coverage{suffix}",
-                ((outputs[f"{prefix}lower"] <= truth) & (truth <= outputs[f"{prefix}upper"])) * fitted,
-            )
+            covered = (outputs[f"{prefix}lower"] <= truth) & (truth <= outputs[f"{prefix}upper"])
+            yield f"coverage{suffix}", covered * fitted
 
 
 def _programme(job: Job, programme: Programme, draws: Values, trials: Ints) -> Outputs:
@@ -116,9 +114,8 @@ def _simulate_chunk(job: Job, task: tuple[int, int, Values]) -> Chunk:
     needed = needed_for([analysis.name for analysis in job.analyses], in_order(plan.analyses))
     described = job.detailed and start < max(job.n_draws, _DESCRIBED_SUBJECTS // min(plan.sizes.values()))
     variables = [name for analysis in needed for name in analysis.variables]
-    data = plan.trial.run(
-        draws, trials.size, noise_of(job, trials), variables, plan.trial.per_subject if described else ()
-    )
+    also = plan.trial.per_subject if described else ()
+    data = plan.trial.run(draws, trials.size, noise_of(job, trials), variables, also)
     outputs: dict[str, Outputs] = {}
     for analysis in needed:
         if isinstance(analysis.method, Programme):
@@ -133,9 +130,8 @@ def _simulate_chunk(job: Job, task: tuple[int, int, Values]) -> Chunk:
         with np.errstate(all="ignore"):
             chunk.sums |= {(name, column): group_sums(v, groups) for column, v in _measures(analysis, own, known)}
         wanted = [*analysis.keep, *(analysis.method.kept if start < _SAMPLE else ())] if job.detailed else []
-        chunk.kept |= {
-            (name, output): np.array(own.get(output, np.full(trials.size, np.nan)), float) for output in wanted
-        }
+        for output in wanted:
+            chunk.kept[name, output] = np.array(own.get(output, np.full(trials.size, np.nan)), float)
     return chunk
 
 
@@ -183,9 +179,8 @@ def simulate(job: Job, draws: Values, workers: Workers) -> tuple[dict[str, Power
     tasks = _Tasks(job, draws)
     empty: Totals = ({analysis.name: np.zeros(job.n_draws) for analysis in job.analyses}, {}, {}, {})
     key = plan_key(job.plan), list(empty[0]), job.n_draws, job.replicates, job.purpose, job.detailed, job.plain, draws
-    successes, sums, kept, arms = workers.fold(
-        key, partial(_simulate_chunk, job), tasks, empty, partial(_merge, tasks.starts)
-    )
+    merge = partial(_merge, tasks.starts)
+    successes, sums, kept, arms = workers.fold(key, partial(_simulate_chunk, job), tasks, empty, merge)
     powers = {}
     for analysis in job.analyses:
         name, means = analysis.name, {}

@@ -51,6 +51,5 @@ def merge_arm_totals(totals: ArmTotals, more: Mapping[tuple[str, str], Floats]) 
         before, centre, earlier = totals.get(key, (0.0, mean, 0.0))
         with np.errstate(all="ignore"):
             step, share = mean - centre, count / (before + count)
-            totals[key] = np.array(
-                [before + count, centre + step * share, earlier + squares + step**2 * before * share]
-            )
+            pooled = earlier + squares + step**2 * before * share
+            totals[key] = np.array([before + count, centre + step * share, pooled])

@@ -99,13 +99,8 @@ def expected_power(features: Floats, power: Floats, folds: Ints, parameters: Flo
         train = folds != fold
         index = _logit_index(_basis(_directions(features, guides, train)), power, train)
         # The logit is only a guess at the link, so a spline in the index has the last word.
-        scores = normal_scores(index)
-        link = np.column_stack(
-            [
-                special.expit(index + special.logit(np.clip(power[train].mean(), 1e-9, 1 - 1e-9))),
-                _basis(scores[:, None]),
-            ]
-        )
+        guess = special.expit(index + special.logit(np.clip(power[train].mean(), 1e-9, 1 - 1e-9)))
+        link = np.column_stack([guess, _basis(normal_scores(index)[:, None])])
         link = (link - link[train].mean(axis=0)) / np.maximum(link.std(axis=0), 1e-9)
         slopes, _ = _ridge(link[train], power[train] - power[train].mean())
         predicted[~train] = np.clip(power[train].mean() + link[~train] @ slopes, 0, 1)

@@ -26,11 +26,9 @@ class Mixing:
     chance: Floats
     fit: Floats | None = None
 
-    def _midpoints(self) -> Floats:
-        return np.asarray(np.cumsum(self.chance) - self.chance / 2)
-
     def quantiles(self, levels: list[float]) -> Floats:
-        return np.asarray(np.interp(levels, self._midpoints(), self.power))
+        midpoints = np.cumsum(self.chance) - self.chance / 2
+        return np.asarray(np.interp(levels, midpoints, self.power))
 
     def at_least(self, target: float) -> float:
         return float(self.chance[self.power >= target].sum())
@@ -74,7 +72,6 @@ def true_power(shares: Floats, replicates: int, start: Floats | None = None) -> 
         start = np.r_[centre, np.log(spread), np.zeros(_BUMPS.shape[1])]
     bounds = [(-100, 100), (-7, 4)] + [(-30, 30)] * _BUMPS.shape[1]
     data = (successes, replicates - successes, counts)
-    fit = minimize(
-        _loss, start, data, "L-BFGS-B", True, bounds=bounds, options={"ftol": 1e-10, "gtol": 1e-6, "maxcor": 30}
-    ).x
+    options = {"ftol": 1e-10, "gtol": 1e-6, "maxcor": 30}
+    fit = minimize(_loss, start, data, "L-BFGS-B", jac=True, bounds=bounds, options=options).x
     return Mixing(special.ndtr(fit[0] + np.exp(fit[1]) * _GRID), _weights(fit[2:]), fit)

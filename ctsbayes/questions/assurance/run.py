@@ -50,9 +50,8 @@ def predict_power(plan: Plan, workers: Workers, draws: Values | None = None, det
     powers = approximated_power(plan, draws, plan.n_draws, workers)
     arms: ArmTotals = {}
     if plan.simulated:
-        simulated, arms = simulate(
-            Job(plan, plan.simulated, plan.n_draws, plan.replicates, detailed=detailed), draws, workers
-        )
+        job = Job(plan, plan.simulated, plan.n_draws, plan.replicates, detailed=detailed)
+        simulated, arms = simulate(job, draws, workers)
         powers |= simulated
     at_estimates = powers
     if plan.uncertain:

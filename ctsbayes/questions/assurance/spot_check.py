@@ -51,13 +51,8 @@ class SpotCheck(Question):
             middle = (simulated + power[chosen]) / 2
             errors, gaps = np.sqrt(middle * (1 - middle) / trials), np.abs(simulated - power[chosen])
             for approximated, found, error in zip(power[chosen], simulated, errors, strict=True):
-                row = {
-                    "analysis": analysis.name,
-                    "approximated": approximated,
-                    "simulated": found,
-                    "simulated_se": error,
-                }
-                findings.add(SPOT_CHECK, row | {"trials": trials})
+                row = {"analysis": analysis.name, "approximated": approximated, "simulated": found}
+                findings.add(SPOT_CHECK, row | {"simulated_se": error, "trials": trials})
             if np.any(gaps > _TOLERATED + 3 * errors):
                 findings.warn(
                     f"The formula and simulation disagree on the power of {quoted(analysis.name)}. The arms may be "

@@ -97,10 +97,8 @@ def describe_spread(powers: Powers, target: float) -> Row:
 
 
 def summary_row(analysis: Analysis, powers: Powers, at_estimates: Powers, target: float) -> Row:
-    spread, (assurance, error), (planned, planned_error) = (
-        describe_spread(powers, target),
-        *map(mean_power, (powers, at_estimates)),
-    )
+    spread = describe_spread(powers, target)
+    (assurance, error), (planned, planned_error) = mean_power(powers), mean_power(at_estimates)
     if powers.replicates:
         how = {"computed_by": "simulation", "draws": powers.power.size, "replicates": powers.replicates}
     else:

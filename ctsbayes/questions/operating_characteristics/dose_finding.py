@@ -199,13 +199,10 @@ def _arm_doses(plan: Plan, at_point: PowerAtPoint, predictor: Formula) -> list[f
 def _judge(plan: Plan, index: int, analysis: Analysis, at_point: PowerAtPoint, findings: Findings) -> None:
     """For an analysis that kept a sample of fitted curves. Trial k of the sample has draw k % draws."""
     sample, method = at_point.samples[analysis.name], analysis.method
-    if (
-        not isinstance(method, FitsCurve)
-        or not sample.keys() >= _CURVE_OUTPUTS
-        or not (fitted := ~np.isnan(sample["model"])).any()
-    ):
+    if not isinstance(method, FitsCurve) or not sample.keys() >= _CURVE_OUTPUTS:
         return
-    if not (top := float(np.median(sample["x_max"][fitted]))) > 0:
+    fitted = ~np.isnan(sample["model"])
+    if not fitted.any() or not (top := float(np.median(sample["x_max"][fitted]))) > 0:
         return
     own = method.target if "target_dose" in sample else None
     targets = _targets(sample, own, top)

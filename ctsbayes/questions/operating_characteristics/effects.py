@@ -74,9 +74,8 @@ class _ArmMeans:
 
 def _own_effect(plan: Plan, analysis: Analysis, draws: Values, means: _ArmMeans) -> Effect | None:
     if (truth := analysis.truth.get("estimate")) is not None:
-        return Effect(
-            truth.text, "truth", np.broadcast_to(evaluate(truth.tree, {**plan.settings, **draws}), plan.n_draws)
-        )
+        values = evaluate(truth.tree, {**plan.settings, **draws})
+        return Effect(truth.text, "truth", np.broadcast_to(values, plan.n_draws))
     if not isinstance(method := analysis.method, ComparesMeans) or analysis.where is not None:
         return None
     endpoint, arms = method.endpoint.text, method.arms

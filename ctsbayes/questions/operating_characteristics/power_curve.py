@@ -67,14 +67,8 @@ def _curve(effect: Effect, power: Floats, replicates: int) -> list[Row]:
         sums = [np.bincount(members % SCRAMBLES, weights, SCRAMBLES) for weights in (power[members], None)]
         chance, error = mean_and_error(np.array(sums))
         binomial = np.sqrt(chance * (1 - chance) / (members.size * replicates)) if replicates else 0.0
-        rows.append(
-            {
-                "effect": effect.values[members].mean(),
-                "chance": chance,
-                "chance_se": np.fmax(error, binomial),
-                "prior_share": members.size / power.size,
-            }
-        )
+        row = {"effect": effect.values[members].mean(), "chance": chance, "chance_se": np.fmax(error, binomial)}
+        rows.append(row | {"prior_share": members.size / power.size})
     return rows
 
 
@@ -107,9 +101,7 @@ class PowerCurve(Question):
             quantities: list[tuple[str, str, _Sorted, Floats | None]]
             quantities = [(key, "parameter", ordered, None) for key, ordered in parameters.items()]
             if effect.source != "parameter":
-                quantities = [
-                    quantity for quantity in quantities if quantity[0] != effect.name
-                ]  # 'truth' may name one.
+                quantities = [each for each in quantities if each[0] != effect.name]  # 'truth' may name one.
                 alternative = None if effect.alternative is None else effect.alternative.astype(float)
                 quantities.insert(0, (effect.name, effect.source, _Sorted(effect.values), alternative))
             outcomes = {"prior": np.ones(plan.n_draws), "success": powers.power, "failure": 1 - powers.power}

@@ -32,9 +32,8 @@ class Information:
     def sizes(self, designs: Floats, shares: Floats | None) -> Floats:
         """Shaped (design, arm), and not rounded."""
         settings = self._settings(designs)
-        columns = [
-            np.ravel(evaluate(arm_model.arm.n.formula.tree, settings)) for arm_model in self.plan.arm_models.values()
-        ]
+        trees = [arm_model.arm.n.formula.tree for arm_model in self.plan.arm_models.values()]
+        columns = [np.ravel(evaluate(tree, settings)) for tree in trees]
         sizes = np.column_stack([np.broadcast_to(column, len(designs)) for column in columns])
         return sizes if shares is None else shares * sizes.sum(axis=1, keepdims=True)
 
@@ -43,17 +42,14 @@ class Information:
         drawn = {name: np.reshape(value, (-1, 1, 1, 1)) for name, value in draws.items()}
         step, found = max(1, _BATCH // max(map(len, drawn.values()))), []
         for start in range(0, len(designs), step):
-            values = with_slopes(
-                self.plan.priors, self._settings(designs[start : start + step]) | drawn, self.estimated
-            )
+            settings = self._settings(designs[start : start + step])
+            values = with_slopes(self.plan.priors, settings | drawn, self.estimated)
             of_mean: Value = 0.0
             of_variance: Value = 0.0
             for arm_model, n in zip(self.plan.arm_models.values(), sizes[start : start + step].T, strict=True):
                 mean, variance = subject_information(arm_model, values, self.endpoint, len(self.estimated))
-                of_mean, of_variance = (
-                    of_mean + n[:, None, None, None] * mean,
-                    of_variance + n[:, None, None, None] * variance,
-                )
+                of_mean = of_mean + n[:, None, None, None] * mean
+                of_variance = of_variance + n[:, None, None, None] * variance
             still = np.einsum("...ii->...i", of_mean) == 0
             found.append(of_mean + of_variance * (still[..., None] & still[..., None, :]))
         return np.concatenate(found)
@@ -98,9 +94,8 @@ def log_determinant(matrices: Floats, interest: Sequence[int]) -> Floats:
         unit = unit + _RIDGE * np.eye(unit.shape[-1])
         others = [k for k in range(unit.shape[-1]) if k not in interest]
         whole, nuisance = np.linalg.slogdet(unit)[1], np.linalg.slogdet(unit[..., others, :][..., others])[1]
-        return np.asarray(
-            (whole - nuisance + 2 * np.log(scale[..., interest]).sum(axis=-1)).mean(axis=1) / len(interest)
-        )
+        of_interest = whole - nuisance + 2 * np.log(scale[..., interest]).sum(axis=-1)
+        return np.asarray(of_interest.mean(axis=1) / len(interest))
 
 
 class Assurance:
@@ -113,22 +108,19 @@ class Assurance:
 
     def plan_of(self, design: Floats, shares: Floats | None) -> Plan:
         sizes = self.information.sizes(design[None], None if shares is None else shares[None])[0]
-        rounded = whole_subjects(sizes / sizes.sum(), round(sizes.sum()))
+        rounded = np.maximum(whole_subjects(sizes / sizes.sum(), round(sizes.sum())), 1)
         point = self.plan.point.with_settings(dict(zip(self.varied, design, strict=True)))
-        return Plan(
-            point, self.plan.coordinates, sizes=dict(zip(self.plan.sizes, np.maximum(rounded, 1).tolist(), strict=True))
-        )
+        return Plan(point, self.plan.coordinates, sizes=dict(zip(self.plan.sizes, rounded.tolist(), strict=True)))
 
     def __call__(self, designs: Floats, shares: Floats | None) -> Floats:
         found = np.full(len(designs), np.nan)
         for index, design in enumerate(designs):
             try:
                 plan = self.plan_of(design, None if shares is None else shares[index])
-                draws = min(plan.n_draws, _ASSURANCE_DRAWS)
-                replicates = min(plan.replicates, 4 * _ASSURANCE_DRAWS // draws)
-                powers = power_at(
-                    plan, some_draws(plan.draw(), slice(draws)), draws, self.workers, replicates, "search"
-                )
+                count = min(plan.n_draws, _ASSURANCE_DRAWS)
+                replicates = min(plan.replicates, 4 * _ASSURANCE_DRAWS // count)
+                draws = some_draws(plan.draw(), slice(count))
+                powers = power_at(plan, draws, count, self.workers, replicates, "search")
             except StudyError as fault:  # Such as an arm too small for its test. That design is simply not the best.
                 self.fault = fault
                 continue

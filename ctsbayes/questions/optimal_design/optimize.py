@@ -125,16 +125,13 @@ class Optimize(Question):
         self.estimated = _names(options, "estimate", plan.priors.names, "parameters")
         if self.criterion in ("D", "ED") and "interest" in options:
             self.warnings.append(f"The criterion {self.criterion} ignores 'interest'. For that, use {self.criterion}s.")
-        wanted = (
-            _names(options, "interest", self.estimated, "estimated parameters")
-            if self.criterion.endswith("s")
-            else self.estimated
-        )
+        wanted = self.estimated
+        if self.criterion.endswith("s"):
+            wanted = _names(options, "interest", self.estimated, "estimated parameters")
         self.interest = [self.estimated.index(name) for name in wanted]
         self.information = Information(plan, self.varied, endpoint, self.estimated)
-        tried, shares = self.space.decode(
-            generator(0, "designs").random((8 if self.space.size else 1, self.space.size))
-        )
+        cube = generator(0, "designs").random((8 if self.space.size else 1, self.space.size))
+        tried, shares = self.space.decode(cube)
         matrices = self.information.matrices(tried, self.information.sizes(tried, shares), plan.estimates)
         self.information.check_estimable(matrices[:, 0], options.at)
 
@@ -148,9 +145,8 @@ class Optimize(Question):
         draws = some_draws(at_point.draws, slice(_PRIOR_DRAWS)) if self.criterion[0] == "E" else self.plan.estimates
 
         def criterion(designs: Floats, shares: Floats | None) -> Floats:
-            return log_determinant(
-                information.matrices(designs, information.sizes(designs, shares), draws), self.interest
-            )
+            matrices = information.matrices(designs, information.sizes(designs, shares), draws)
+            return log_determinant(matrices, self.interest)
 
         return criterion
 
@@ -180,11 +176,8 @@ class Optimize(Question):
             findings.add(ALLOCATION, {"arm": arm, "share": share, "n": n, "own_n": own})
         verdict: Row = {"criterion": self.criterion, "searched": bool(self.space.size)}
         if by_assurance:  # Judged afresh, since the best of a noisy search flatters itself.
-            rows = (
-                predict_power(assurance.plan_of(best, shares), workers).rows[self.analysis],
-                at_point.rows[self.analysis],
-            )
-            for prefix, found in zip(("", "own_"), rows, strict=True):
+            afresh = predict_power(assurance.plan_of(best, shares), workers).rows
+            for prefix, found in (("", afresh[self.analysis]), ("own_", at_point.rows[self.analysis])):
                 verdict |= {f"{prefix}value": found["assurance"], f"{prefix}value_se": found["assurance_se"]}
         else:
             own_value = criterion(self.own[None], None)[0]

@@ -47,9 +47,8 @@ def _polish(value: Callable[[Floats], Floats], start: Floats) -> Floats:
         return found[0], (found[1 : 1 + point.size] - found[1 + point.size :]) / np.diag(above - below)
 
     options = {"ftol": 1e-13, "gtol": 1e-8, "maxiter": 150}
-    return np.asarray(
-        minimize(loss, start, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * start.size, options=options).x
-    )
+    found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * start.size, options=options)
+    return np.asarray(found.x)
 
 
 def search(criterion: DesignCriterion, space: Space, seed: int, smooth: bool) -> tuple[Floats, Floats | None]:
@@ -94,11 +93,9 @@ def _in_rising_order(
     for i, j in combinations(range(settings.size), 2):
         other = swapped(settings, i, j)
         if settings[i] > settings[j] and np.all((space.bounds[:, 0] <= other) & (other <= space.bounds[:, 1])):
-            ways = (
-                None
-                if shares is None
-                else np.array([shares, *(swapped(shares, *p) for p in combinations(range(shares.size), 2))])
-            )
+            ways = None
+            if shares is not None:
+                ways = np.array([shares, *(swapped(shares, *pair) for pair in combinations(range(shares.size), 2))])
             values = criterion(np.tile(other, (1 if ways is None else len(ways), 1)), ways)
             if np.any(values >= best - 1e-7):
                 settings, shares = other, None if ways is None else ways[np.nanargmax(values)]

@@ -96,9 +96,8 @@ class Factorial(Question):
             return []
         scenario = self.plan.point.scenario
         words = {word for analysis in scenario.analyses for word in analysis.options.mentions()}
-        words |= {
-            name for arm in scenario.design.arms for q in (arm.n, *arm.assessments.values()) for name in q.mentions
-        }
+        sizes = [quantity for arm in scenario.design.arms for quantity in (arm.n, *arm.assessments.values())]
+        words |= {name for quantity in sizes for name in quantity.mentions}
         for analysis in self.plan.analyses:  # A formula takes one value of its predictor in each arm.
             if isinstance(analysis.method, PowerFormula) and (predictor := analysis.method.predictor):
                 steps = [step for p in self.plan.arm_models.values() for step in p.needed_for(predictor.names)]
@@ -113,9 +112,7 @@ class Factorial(Question):
         inner, level_of = self._broadcast(), dict(zip(self.factors, self.level_of, strict=True))
         groups: dict[tuple[tuple[str, float], ...], list[int]] = {}
         for cell in range(self.cells):
-            outer = tuple(
-                (name, levels[level_of[name][cell]]) for name, levels in self.factors.items() if name not in inner
-            )
+            outer = tuple((name, self.factors[name][own[cell]]) for name, own in level_of.items() if name not in inner)
             groups.setdefault(outer, []).append(cell)
         for (outer, cells), repeat in product(groups.items(), range(self.repeats)):
             if self.resolution:

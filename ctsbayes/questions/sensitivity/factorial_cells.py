@@ -66,9 +66,8 @@ def _responses(power: Floats) -> Floats:
     sums = _by_scramble(power, power[:, 0].copy(), quantile.ravel())
     sizes = np.bincount(np.arange(n_draws) % SCRAMBLES, minlength=SCRAMBLES)
     total = sums.sum(axis=2, keepdims=True)
-    first, second, below = np.concatenate([total, total - sums], axis=2) / np.maximum(
-        np.r_[n_draws, n_draws - sizes], 1
-    )
+    counts = np.maximum(np.r_[n_draws, n_draws - sizes], 1)
+    first, second, below = np.concatenate([total, total - sums], axis=2) / counts
     # Leaving out draws changes the share below the quantile. Moving the level back by as much finds the new one.
     quantiles = _interpolate(lowest, (_LEVEL + below[:, :1] - below) * (n_draws - 1))
     return np.array([np.sqrt(np.maximum(second - first**2, 0)), quantiles, power[:, :1] + first])

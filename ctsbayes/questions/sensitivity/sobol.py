@@ -27,9 +27,8 @@ def _variances(outputs: Floats) -> tuple[Floats, float]:
     if scale == 0:
         return np.zeros((2, len(outputs) - 2)), 0.0
     a, b, *mixed = (outputs - centre) / scale
-    return scale**2 * np.array(
-        [[np.ravel(f(a, ab, b))[0] for ab in mixed] for f in (first_order, total_order)]
-    ), scale**2
+    shares = [[np.ravel(estimator(a, ab, b))[0] for ab in mixed] for estimator in (first_order, total_order)]
+    return scale**2 * np.array(shares), scale**2
 
 
 def sobol_indices(first: Floats, second: Floats) -> Floats:
@@ -71,16 +70,8 @@ class Sobol(Question):
         found = []
         for from_b in [(), names, *self.blocks]:
             points = {name: both[f"{name} {'B' if name in from_b else 'A'}"] for name in names}
-            found.append(
-                power_at(
-                    plan,
-                    plan.priors.draw(plan.settings, points),
-                    plan.n_draws,
-                    workers,
-                    -(-plan.replicates // 2),
-                    f"sobol {half}",
-                )
-            )
+            draws = plan.priors.draw(plan.settings, points)
+            found.append(power_at(plan, draws, plan.n_draws, workers, -(-plan.replicates // 2), f"sobol {half}"))
         return {name: np.array([powers[name].power for powers in found]) for name in found[0]}
 
     def _row(self, findings: Findings, analysis: str, factor: str, values: Sequence[float], estimator: str) -> None:

@@ -133,9 +133,8 @@ class NextStudy(Question):
         if self.decision and powers.replicates:
             values[4] = self._perfect_information(powers, *self.decision)
         values[0] = np.clip(values[0], 0, 1) if varies(powers) else np.nan
-        values[3] = np.fmin(
-            np.maximum(values[3], 0), values[4]
-        )  # Learning never does harm, nor beats knowing the truth.
+        # Learning never does harm, nor beats knowing the truth.
+        values[3] = np.fmin(np.maximum(values[3], 0), values[4])
         pairs = zip(COLUMNS, [*values, values[3] - candidate.cost], [*errors, errors[3]], strict=True)
         row = {key: v for name, value, error in pairs for key, v in ((name, value), (f"{name}_se", error))}
         return row | {"subjects": sum(candidate.trial.sizes.values()), "cost": candidate.cost}
