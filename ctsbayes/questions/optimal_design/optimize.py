@@ -13,7 +13,8 @@ from ctsbayes.power.plan import Plan, scope_of
 from ctsbayes.power.result import some_draws
 from ctsbayes.questions.assurance.run import predict_power
 from ctsbayes.questions.base import PowerAtPoint, Question
-from ctsbayes.questions.optimal_design.criteria import Assurance, Information, log_determinant, standard_errors
+from ctsbayes.questions.optimal_design.criteria import Assurance, log_determinant
+from ctsbayes.questions.optimal_design.information import Information, standard_errors
 from ctsbayes.questions.optimal_design.search import DesignCriterion, Space, search, whole_subjects
 from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row
