@@ -2,28 +2,38 @@
 
 import os
 import shlex
+import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
-from ctsbayes.numerics.codegen import scratch_folder
+from ctsbayes.system import can_write, user_caches
 
 
-def _can_write(folder: Path) -> bool:
-    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.exists(path))
-    return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
+@cache
+def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    """One that lasts for this process."""
+    return tempfile.TemporaryDirectory(prefix="ctsbayes-", ignore_cleanup_errors=True)
+
+
+def _pytensor_folder() -> Path:
+    if sys.platform == "win32" and (local := os.environ.get("LOCALAPPDATA")):
+        return Path(local, "PyTensor")
+    return Path(os.path.expanduser("~/.pytensor"))
 
 
 @contextmanager
 def writable_caches() -> Iterator[None]:
     """For their first import: send them to the user's cache folder, or to one that lasts for this process."""
-    home, changes = Path(os.path.expanduser("~")), {}
-    caches = Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache")
-    if not _can_write(caches):
-        caches = Path(scratch_folder().name)
+    caches, changes = user_caches(), {}
+    if caches is None or not can_write(caches):
+        caches = Path(_scratch_folder().name)
         changes["XDG_CACHE_HOME"] = str(caches)
-    if not _can_write(home / ".pytensor"):
+    if not can_write(_pytensor_folder()):
         own = os.environ.get("PYTENSOR_FLAGS", "")  # Last, so that they win.
+        # PyTensor splits its flags as a POSIX shell would, on every system.
         changes["PYTENSOR_FLAGS"] = f"base_compiledir={shlex.quote(str(caches / 'pytensor'))},{own}"
     before = {name: os.environ[name] for name in changes if name in os.environ}
     os.environ.update(changes)

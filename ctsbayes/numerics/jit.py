@@ -5,51 +5,61 @@ that use them are vectorised, and they give the same bits whatever the C library
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from types import FunctionType
+from typing import Any, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 from scipy import special
 
 from ctsbayes.numerics.arrays import Floats
+from ctsbayes.numerics.kernel_cache import KernelCache
 
 Kernel = Callable[..., Any]
 Addresses = tuple[Any, ...]  # Of a `model_kernel` and its arrays, with the bytes in a row of the work array.
 
 
-def _jit(compiler: Callable[..., Callable[[Kernel], Kernel]], function: Kernel, *flags: str, **options: bool) -> Kernel:
-    compiler = partial(compiler, error_model="numpy", fastmath={"contract", *flags}, **options)
-    try:
-        return compiler(cache=True)(function)
-    except RuntimeError:  # There is nowhere to write a cache, so compile afresh in each run.
-        return compiler()(function)
+def _options(*flags: str) -> dict[str, object]:
+    return {"error_model": "numpy", "fastmath": {"contract", *flags}}
+
+
+def _jit(function: Kernel, *flags: str, **extra: bool) -> Kernel:
+    """Not with numba's `cache=True`, which probes the installation, trusts a damaged file and misses changes."""
+    assert isinstance(function, FunctionType)
+    options = _options(*flags) | {"nogil": True, **extra}
+    compiled = numba.njit(**options)(function)
+    compiled._cache = KernelCache(function, options)
+    return cast(Kernel, compiled)
 
 
 def kernel(function: Kernel) -> Kernel:
     """Compiled, cached, and free of the interpreter's lock. NaN and inf keep their meaning."""
-    return _jit(numba.njit, function, nogil=True)
+    return _jit(function)
 
 
 def summing_kernel(function: Kernel) -> Kernel:
     """As `kernel`, but sums may be regrouped so that they vectorise."""
-    return _jit(numba.njit, function, "reassoc", "nsz", nogil=True)
+    return _jit(function, "reassoc", "nsz")
 
 
 def model_kernel(function: Kernel) -> Kernel:
     """A function of four arrays of doubles, which other kernels call through its `address`."""
-    signature = numba.void(*[numba.types.CPointer(numba.float64)] * 4)
-    return _jit(partial(numba.cfunc, signature), function)
+    assert isinstance(function, FunctionType)
+    arguments = (numba.types.CPointer(numba.float64),) * 4
+    compiled = CFunc(function, (arguments, numba.void), locals={}, options=_options())
+    compiled._cache = KernelCache(function, _options())
+    compiled.compile()
+    return cast(Kernel, compiled)
 
 
 def _bit_cast(source: Any, target: Any) -> Kernel:
     def typed(context: Any, value: Any) -> Any:
         return target(source), lambda c, builder, _, args: builder.bitcast(args[0], c.get_value_type(target))
 
-    cast: Kernel = intrinsic(typed)
-    return cast
+    return cast(Kernel, intrinsic(typed))
 
 
 _as_float, _as_bits = _bit_cast(numba.int64, numba.float64), _bit_cast(numba.float64, numba.int64)
@@ -69,7 +79,7 @@ call_model: Kernel = intrinsic(_typed_call)  # Calls a `model_kernel` by its add
 
 
 def inlined(function: Kernel) -> Kernel:
-    return _jit(numba.njit, function, nogil=True, forceinline=True)
+    return _jit(function, forceinline=True)
 
 
 @inlined
