@@ -16,11 +16,25 @@ Numbers = NDArray[np.floating | np.integer]
 Cells = Sequence[str] | Numbers  # Numbers are finite, or NaN for missing.
 
 MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
+# Words in place of a measurement, as patterns for a whole cell in any letter case. ND is 'not detected' or 'not done'.
+BELOW_LIMIT = (
+    r"[<\u2264].*|(?:b\.?l\.?o?q|bql|bllo?q|lloq|bl?od|bdl|nq|below|undetect\w+|not (?:detect|quantif)\w+)(?:\W.*)?"
+)
+NOT_MEASURED = (
+    r"n[./]?[srce]\.?|miss(?:ing)?|unk(?:nown)?|no (?:sample|result|data|value)|[-\u2014]{1,3}"
+    r"|not (?:done|determined|reportable|reported|measured|assessed|available|applicable|collected|evaluable)"
+)
+ND = r"n[./]?d\.?"
 _UNIT_WORD = (
     r"(?:[kmunpdc\u00b5\u03bc]?(?:g|l|m|mol|iu|u|s)|mcg|h|hrs?|hours?|min(?:ute)?s?|d|days?|wks?|weeks?|months?"
     r"|y|yrs?|years?|mmhg|bpm|lbs?|points?|units?|%|1)(?:\^?-?[23\u00b2\u00b3]|\^?-1)?"
 )
 UNIT = re.compile(rf"{_UNIT_WORD}(?:[ */.\u00b7_]{_UNIT_WORD})*", re.IGNORECASE)
+_REPEATED_DIGITS = [int(digit * count) for digit in "789" for count in range(2, 10)]
+_CODES = [
+    -1,
+    *(sign * code for sign in (1, -1) for code in (9, 98, 998, 99.9, 99.99, 999.9, 999.99, *_REPEATED_DIGITS)),
+]
 _TEXT_MARK = re.compile(r"^'(?=[=+\-@])")  # Keeps a spreadsheet from running a label, as in our own tables.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _ASCII = _FULL_WIDTH | dict.fromkeys(map(ord, "\u2212\u2013\u2010\u2011"), ord("-"))
@@ -44,6 +58,25 @@ def is_quantity(cell: str) -> bool:
     """Whether it is a number with a unit or a per cent sign, as in '10 mg' or '30%'."""
     match = re.fullmatch(r"([-+\d.,]+) ?(\D.*)", plain(cell))
     return bool(match and is_number(match[1]) and UNIT.fullmatch(match[2]))
+
+
+def matching(texts: Texts, pattern: str) -> Flags:
+    """Which cells are this pattern, in any letter case."""
+    codes, distinct = pd.factorize(texts)
+    compiled = re.compile(pattern, re.IGNORECASE)
+    found: Flags = np.array([bool(compiled.fullmatch(plain(text))) for text in distinct], dtype=bool)[codes]
+    return found
+
+
+def missing_codes(values: Floats) -> list[float]:
+    """Values such as -99 or 999 that lie further from the others than those span, or are the only negative ones."""
+    coded = np.isin(values, _CODES)
+    rest = values[~coded & ~np.isnan(values)]
+    if rest.size < 3:
+        return []
+    low, high = float(rest.min()), float(rest.max())
+    codes: list[float] = np.unique(values[coded]).tolist()
+    return [code for code in codes if max(low - code, code - high) > high - low > 0 or (code < -9 and low >= 0)]
 
 
 def is_missing(cell: str) -> bool:
@@ -70,6 +103,7 @@ class Column:
     values: Floats
     unclear: Flags
     unit: str | None = None
+    written: Texts | None = None  # The cells of a column of text, with 'NA' and the like left in.
 
     @cached_property
     def texts(self) -> Texts:
@@ -82,14 +116,16 @@ class Column:
         return np.asarray(self.cells != "") if self.cells.dtype == object else ~np.isnan(self.values)
 
     def select(self, mask: Flags) -> "Column":
-        return Column(self.cells[mask], self.values[mask], self.unclear[mask], self.unit)
+        written = None if self.written is None else self.written[mask]
+        return Column(self.cells[mask], self.values[mask], self.unclear[mask], self.unit, written)
 
 
 class _Readings:
     """A column's distinct cells, read once with a decimal point and once with a decimal comma."""
 
     def __init__(self, cells: Sequence[str]) -> None:
-        self.codes, distinct = pd.factorize(np.array(cells, dtype=object))
+        self.written = np.array(cells, dtype=object)
+        self.codes, distinct = pd.factorize(self.written)
         texts = ["" if is_missing(cell) else _TEXT_MARK.sub("", cell) for cell in distinct]
         self.texts = np.array(texts, dtype=object)
         texts = [plain(text) for text in texts]
@@ -117,7 +153,8 @@ class _Readings:
             values, unclear = self.comma, self.either & (points | ~self.has_comma)
         else:
             values, unclear = self.point, self.either & self.has_comma & (not points)
-        return Column(self.texts[self.codes], np.where(unclear, np.nan, values)[self.codes], unclear[self.codes], unit)
+        values = np.where(unclear, np.nan, values)
+        return Column(self.texts[self.codes], values[self.codes], unclear[self.codes], unit, self.written)
 
 
 def read_columns(cells: Sequence[Cells], units: Sequence[str | None]) -> tuple[list[Column], list[str]]:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +11,19 @@ import numpy as np
 import pandas as pd
 
 from ctsbayes.data.tables.binary import frame_grid, sas_grid, workbook_grid
-from ctsbayes.data.tables.cells import Column, Texts, is_missing, is_quantity, plain, read_columns
+from ctsbayes.data.tables.cells import (
+    BELOW_LIMIT,
+    ND,
+    NOT_MEASURED,
+    Column,
+    Texts,
+    is_missing,
+    is_quantity,
+    matching,
+    missing_codes,
+    plain,
+    read_columns,
+)
 from ctsbayes.data.tables.delimited import text_grid
 from ctsbayes.data.tables.layout import Grid
 from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
@@ -97,6 +109,8 @@ class Table:
                     "is ambiguous: its mark could separate decimals or thousands. Use one decimal mark throughout, and "
                     "no thousands separator, as in 1234.5."
                 )
+            elif re.fullmatch(BELOW_LIMIT, plain(cells.texts[row]), re.IGNORECASE):
+                why = "is not a number. Write the value that stands for a result below the limit, or NA to omit it."
             elif not is_quantity(cells.texts[row]):
                 why = "is not a number. Write a plain number, or NA if it is missing."
             elif plain(cells.texts[row]).endswith("%"):
@@ -105,6 +119,33 @@ class Table:
                 why = "is not a plain number. Write the unit in the column's name, as in 'Dose (mg)'."
             self.refuse_cells(column, wrong, why)
         return cells.values.copy()
+
+    def no_result(self, column: str) -> tuple[Flags, list[str]]:
+        """The cells that hold words such as 'not done' or 'ND', and a note that they count as missing."""
+        cells = self._columns[self.column(column)]
+        if cells.written is None or not (absent := matching(cells.texts, f"{NOT_MEASURED}|{ND}")).any():
+            return np.zeros(len(self), bool), []
+        words = pd.unique(cells.texts[absent])
+        note = f"In column {quoted(column)}, read as missing: {listed(map(quoted, words))} ({absent.sum():,} in all)."
+        if matching(words, ND).any():
+            note += " If ND means 'not detected', leaving those out biases the result: write a number for them."
+        return absent, [note]
+
+    def measurements(self, column: str) -> tuple[Floats, list[str]]:
+        """As `numbers`, with NaN where there is `no_result`. The user must be shown the notes."""
+        absent, notes = self.no_result(column)
+        values = np.full(len(self), np.nan)
+        values[~absent] = (self.select(~absent) if notes else self).numbers(column)
+        return values, notes + self.code_warnings(column)
+
+    def code_warnings(self, column: str) -> list[str]:
+        """Of numbers such as -99, which probably stand for a missing value."""
+        values = self._columns[self.column(column)].values
+        return [
+            f"{self.location(int(np.argmax(values == code)))}: {code:.10g} in column {quoted(column)} is far from the "
+            f"others, and was used as a number ({np.sum(values == code):,} in all). If it means missing, write NA."
+            for code in missing_codes(values)
+        ]
 
     def is_numeric(self, column: str) -> bool:
         """Whether at least half of its values are numbers, so that a slip is reported by `numbers`."""
@@ -116,19 +157,35 @@ class Table:
         """The cells as written, with '' for missing ones."""
         return self._columns[self.column(column)].texts.copy()
 
-    def labels(self, column: str) -> Texts:
-        """As `texts`, for cells that sort the rows into groups. Two that are spelt nearly alike are an error."""
-        texts = self.texts(column)
+    def written(self, column: str) -> Texts:
+        """As `texts`, with 'NA' and the like left in."""
+        cells = self._columns[self.column(column)]
+        return cells.texts.copy() if cells.written is None else np.where(cells.filled, cells.texts, cells.written)
+
+    def labels(self, column: str, known: Collection[str] = ()) -> Texts:
+        """As `texts`, for cells that sort the rows into groups. Two that are spelt nearly alike are an error.
+
+        A cell that is spelt nearly like just one of the `known` labels becomes that, even if it is 'NA'.
+        """
+        codes, distinct = pd.factorize(self.written(column))
+        meanings: dict[str, set[str]] = {}
+        for label in known:
+            meanings.setdefault(_spelling(label), set()).add(label)
         spellings: dict[str, str] = {}
-        for label in pd.unique(texts):
-            other = spellings.setdefault(_spelling(label), label)
-            if other != label:
+        labels = []
+        for code, cell in enumerate(distinct):
+            key = _spelling(cell)
+            meant = {cell} if cell in known else meanings.get(key, set())
+            label = next(iter(meant)) if len(meant) == 1 else "" if is_missing(cell) else cell
+            labels.append(label)
+            other = spellings.setdefault(key, label) if label else label
+            if other != label and not (other in known and label in known):
                 raise StudyError(
                     f"column {quoted(column)} has both {quoted(other)} and {quoted(label)}. Spell them alike if they "
                     "are the same, or rename one.",
-                    self.location(int(np.argmax(texts == label))),
+                    self.location(int(np.argmax(codes == code))),
                 )
-        return texts
+        return np.array(labels, object)[codes]
 
     def error(self, problem: str) -> StudyError:
         return StudyError(problem, Location(self.source))
