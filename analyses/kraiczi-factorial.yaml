@@ -71,4 +71,4 @@ sensitivity:
       n_sd_e: [2, 100]
     repeats: 2
 
-compute: {draws: 5000, seed: 1}
+compute: {method: approximation, draws: 5000, seed: 1}

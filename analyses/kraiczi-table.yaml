@@ -49,4 +49,5 @@ sweep:                    # 12 trials, each with little and with much prior know
     [40, 0.4, 144, 0],   [40, 0.4, 250, 20], [40, 0.4, 435, 40]]
   n_prior: [2, 100]
 
-compute: {draws: 32768, seed: 1}
+# The paper uses the formula throughout, though the vaguest priors make the endpoint too skewed for it.
+compute: {method: approximation, draws: 32768, seed: 1}

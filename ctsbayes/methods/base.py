@@ -173,6 +173,8 @@ class PowerFormula(Method):
 
     endpoint: Formula
     least_n: ClassVar[int] = 1
+    needs_equal_variances: ClassVar[bool] = False  # In all arms.
+    can_enumerate: ClassVar[bool] = False  # Whether it has `enumerated_power`.
     why_no_formula = ""  # An option that the formula does not cover.
     predictor: Formula | None = None  # An expression that the design fixes in each arm, such as the dose.
 
@@ -184,6 +186,10 @@ class PowerFormula(Method):
     @abstractmethod
     def power(self, arms: Sequence[ArmMoments], unit: Value) -> Value:
         """Power at each draw. Moments may have been rescaled to fit a double: multiply a margin by `unit`."""
+
+    def enumerated_power(self, arms: Sequence[ArmMoments], unit: Value) -> Value:
+        """The exact power, for a binary endpoint."""
+        raise NotImplementedError
 
 
 class ComparesMeans(Method):

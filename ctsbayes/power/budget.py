@@ -16,7 +16,7 @@ _LEAST_REPLICATES = 8  # Enough to tell the spread of power from simulation nois
 class Budget:
     compute: Compute
     growth: int  # The factor by which `compute.precision` has multiplied the work.
-    simulated: bool
+    simulated: bool  # From the start. A formula that fails leaves the number of draws as it was.
     uncertain: bool  # Whether any parameter varies at this point.
     has_priors: bool  # Whether any parameter has a distribution, in any scenario.
 

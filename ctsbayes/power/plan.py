@@ -1,6 +1,7 @@
 """One point of a study, checked and ready to compute."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, lru_cache
 
@@ -15,6 +16,7 @@ from ctsbayes.numerics.arrays import Value
 from ctsbayes.numerics.random_streams import generator
 from ctsbayes.power.analysis import Analysis, build_analyses
 from ctsbayes.power.budget import Budget
+from ctsbayes.power.route import FormulaCheck, Route
 from ctsbayes.priors.joint import Priors, read_priors
 from ctsbayes.priors.qmc import uniforms
 from ctsbayes.study.design import Design
@@ -40,7 +42,10 @@ def scope_of(trial: VirtualTrial) -> Scope:
 
 
 class Plan:
-    """`coordinates` lists the uncertain parameters of every scenario, so that all points share random numbers."""
+    """`coordinates` lists the uncertain parameters of every scenario, so that all points share random numbers.
+
+    `routes` are the exact routes of analyses whose formulas have failed their `checks`.
+    """
 
     def __init__(
         self,
@@ -48,6 +53,7 @@ class Plan:
         coordinates: Sequence[str],
         method: str | None = None,
         sizes: Mapping[str, int] | None = None,
+        routes: Mapping[str, Route] | None = None,
     ) -> None:
         self.point, self.coordinates = point, tuple(coordinates)
         self.settings, self.compute = point.settings, point.compute
@@ -66,10 +72,25 @@ class Plan:
         for analysis in self.analyses:
             self._check_arms(analysis)
         self._follow_events()
-        self.simulated = [analysis for analysis in self.analyses if self._simulates(analysis)]
+        self._unapproximated = [analysis for analysis in self.analyses if self._simulates(analysis)]
+        self.checks: Mapping[str, FormulaCheck] = {}
+        self._take(routes or {})
+
+    def _take(self, routes: Mapping[str, Route]) -> None:
+        self.routes = routes
+        self.simulated = [
+            a for a in self.analyses if a in self._unapproximated or routes.get(a.name) == Route.SIMULATION
+        ]
         self.approximated = [analysis for analysis in self.analyses if analysis not in self.simulated]
         if self.simulated:
             self.check_simulable()
+
+    def rerouted(self, routes: Mapping[str, Route], checks: Mapping[str, FormulaCheck] | None = None) -> "Plan":
+        """The same design and draws, with these routes in place of its own."""
+        plan = copy(self)
+        plan.checks = checks or {}
+        plan._take(routes)
+        return plan
 
     def _follow_events(self) -> None:
         endpoints: dict[str, EventTime] = {}
@@ -119,7 +140,8 @@ class Plan:
             raise StudyError(problem, self.point.scenario.places["design"])
 
     def with_settings(self, changes: Mapping[str, float], method: str | None = None) -> "Plan":
-        return Plan(self.point.with_settings(changes), self.coordinates, method)
+        """It keeps its routes, unless it is given another `method`."""
+        return Plan(self.point.with_settings(changes), self.coordinates, method, routes=None if method else self.routes)
 
     @cached_property
     def uncertain(self) -> tuple[str, ...]:
@@ -136,7 +158,7 @@ class Plan:
         return Budget(
             self.compute,
             self.point.growth,
-            simulated=bool(self.simulated),
+            simulated=bool(self._unapproximated),
             uncertain=bool(self.uncertain),
             has_priors=bool(self.coordinates),
         )

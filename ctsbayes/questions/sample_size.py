@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from ctsbayes.execution.workers import Workers
 from ctsbayes.language.expressions.functions import checked, evaluate
 from ctsbayes.language.expressions.tree import Call, Name, Number, walk
 from ctsbayes.power.engine import power_at
+from ctsbayes.power.formula_check import check_formulas, check_warnings, exact_routes
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.result import some_draws
 from ctsbayes.questions.assurance.run import predict_power
@@ -31,6 +32,7 @@ SAMPLE_SIZE = ResultTable(
     "sample_size", "analysis setting value reached ceiling target lowest highest subjects assurance assurance_se"
 )
 SIZE_CURVE = ResultTable("size_curve", " ".join(["analysis", "value", *_CURVE]), exported=False)
+Tried = dict[int, tuple[Plan, dict[str, Row]]]  # By the setting's value: the plan, and each analysis's summary.
 
 
 class SampleSize(Question):
@@ -88,7 +90,7 @@ class SampleSize(Question):
         """At the first value from this one on that gives whole numbers."""
         for value in range(start, start + 1000):
             try:
-                self.plan.with_settings({self.setting: value})
+                self.plan.with_settings({self.setting: value}, self.plan.method)
             except TooManyEventsError:
                 return True
             except NotWholeError:
@@ -109,7 +111,7 @@ class SampleSize(Question):
         """The first value that gives whole arms. With 'n: total / 3', two in three do not."""
         for value in values[:1000]:
             try:
-                self.plan.with_settings({self.setting: value})
+                self.plan.with_settings({self.setting: value}, self.plan.method)
             except NotWholeError:
                 continue
             return value
@@ -132,7 +134,9 @@ class SampleSize(Question):
 
     def _ceilings(self, workers: Workers) -> dict[str, float]:
         try:
-            plan = self.plan.with_settings({self.setting: _UNBOUNDED}, "auto" if self.plan.simulated else None)
+            plan = self.plan.with_settings(
+                {self.setting: _UNBOUNDED}, "auto" if self.plan.simulated else self.plan.method
+            )
             return {k: float(v.power.mean()) for k, v in power_at(plan, plan.draw(), plan.n_draws, workers).items()}
         except StudyError:
             return self._extrapolated_ceilings(workers) if self.plan.simulated else {}
@@ -164,40 +168,56 @@ class SampleSize(Question):
             return {}
         return {name: float(np.clip(2 * far[name] - near[name], 0, 1)) for name in far}
 
+    def _search(self, start: Plan, name: str, workers: Workers, tried: Tried) -> int | None:
+        """The smallest value for one analysis, by the routes of `start`. `tried` holds what those routes have given."""
+
+        def meets(value: int) -> bool:
+            plan, rows = self._tried(start, value, workers, tried)
+            columns = {column: rows[name][column] for column in self.target.names if column in self.columns}
+            return bool(evaluate(self.target.tree, {**plan.settings, **columns}) == 1)
+
+        return self._smallest(self._grid, meets)
+
+    def _tried(self, start: Plan, value: int, workers: Workers, tried: Tried) -> tuple[Plan, dict[str, Row]]:
+        if value not in tried:
+            plan = start.with_settings({self.setting: value})
+            tried[value] = plan, predict_power(plan, workers).rows
+        return tried[value]
+
+    @cached_property
+    def _grid(self) -> list[int]:
+        spaced = np.geomspace(max(self.low, 1), max(self.high, 1), _GRID).round().astype(int)
+        return sorted({self.low, self.high} | {self._allowed(range(v, self.high + 1)) or self.high for v in spaced})
+
     def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
-        tried: dict[int, tuple[Plan, dict[str, Row]]] = {}
         wanted = [name for name in self.target.names if name in self.columns]
         lacking = {name: [c for c in wanted if c not in row] for name, row in at_point.rows.items()}
         for name, missing in ((name, missing) for name, missing in lacking.items() if missing):
             if all(lacking.values()):
                 raise StudyError(f"the analysis '{name}' has no {missing[0]}. Choose another column.", self.target.at)
             findings.warn(f"sample_size leaves out the analysis '{name}', which has no {missing[0]}.")
-
-        def row_at(value: int, name: str) -> Row:
-            if value not in tried:
-                plan = self.plan.with_settings({self.setting: value})
-                tried[value] = plan, predict_power(plan, workers).rows
-            return tried[value][1][name]
-
-        def meets(name: str, value: int) -> bool:
-            row = row_at(value, name)
-            columns = {column: row[column] for column in wanted}
-            return bool(evaluate(self.target.tree, {**tried[value][0].settings, **columns}) == 1)
-
-        spaced = np.geomspace(max(self.low, 1), max(self.high, 1), _GRID).round().astype(int)
-        grid = sorted({self.low, self.high} | {self._allowed(range(v, self.high + 1)) or self.high for v in spaced})
-        ceilings = self._ceilings(workers)
+        ceilings, by_formula = self._ceilings(workers), Tried()
         for name in (name for name in at_point.rows if not lacking[name]):
-            value = self._smallest(grid, partial(meets, name))
-            there = row_at(self.high if value is None else value, name)
+            start = self.plan.rerouted({})  # A formula that fails at the study's own size may hold at the one found.
+            value = self._search(start, name, workers, tried := by_formula)
+            there = tried[self.high if value is None else value][0]
+            checks = check_formulas(there, there.draw(), there.n_draws, workers, only=name)
+            if routes := exact_routes(there, checks):
+                start, tried = self.plan.rerouted(routes), Tried()
+                value = self._search(start, name, workers, tried)
+            for message, figure in check_warnings(start, checks):
+                findings.warn(message, f"{figure} at the sample size that was found".strip())
+            plan, rows = tried[self.high if value is None else value]
             found = {"value": np.nan if value is None else value, "reached": value is not None}
             findings.add(
                 SAMPLE_SIZE,
                 {"analysis": name, "setting": self.setting, **found, "ceiling": ceilings.get(name, np.nan)}
                 | {"target": self.target.text, "lowest": self.low, "highest": self.high}
-                | {"subjects": np.nan if value is None else sum(tried[value][0].sizes.values())}
-                | {"assurance": there["assurance"], "assurance_se": there["assurance_se"]},
+                | {"subjects": np.nan if value is None else sum(plan.sizes.values())}
+                | {"assurance": rows[name]["assurance"], "assurance_se": rows[name]["assurance_se"]},
             )
-            for size in sorted(tried if self.plan.simulated else {*grid, value or self.high}):
-                curve = {column: row_at(size, name)[column] for column in _CURVE}
-                findings.add(SIZE_CURVE, {"analysis": name, "value": size, **curve})
+            for size in sorted(tried if start.simulated else {*self._grid, value or self.high}):
+                row = self._tried(start, size, workers, tried)[1][name]
+                findings.add(
+                    SIZE_CURVE, {"analysis": name, "value": size, **{column: row[column] for column in _CURVE}}
+                )

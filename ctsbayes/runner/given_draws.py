@@ -14,10 +14,12 @@ from ctsbayes.execution.tasks import Task
 from ctsbayes.execution.workers import Workers
 from ctsbayes.numerics.arrays import Floats, Value, Values
 from ctsbayes.power.engine import chunks_of, power_at
+from ctsbayes.power.formula_check import check_warnings
 from ctsbayes.power.plan import Plan, make_plans
 from ctsbayes.power.result import DRAW, Powers
 from ctsbayes.questions.assurance.summarise import for_summary
 from ctsbayes.results.result_arrays import build_dataset
+from ctsbayes.runner.routes import checked_plans
 from ctsbayes.study.spec import Spec
 
 Draws = xr.Dataset | pd.DataFrame | Mapping[str, object]
@@ -113,10 +115,15 @@ def power_of(spec: Spec, draws: Draws, workers: Workers) -> xr.DataArray:
             f"points, analyses and draws multiply to {stored:,} values, and the limit is {limits.STORED_VALUES:,}."
         )
         raise StudyError(f"{problem} Give fewer draws, or shorten the sweep.", _AT)
-    tasks = []
+    completed = []
+    for plan in plans:
+        completed.append(_completed(plan, columns, plans[0]))
+    plans, tasks = checked_plans(plans, completed, workers, count), []
     for index, plan in enumerate(plans):
+        for message, figure in check_warnings(plan, plan.checks):
+            warnings.warn(f"{message} {figure}".strip(), stacklevel=3)
         size = chunks_of(plan) * max(1.0, count / plan.n_draws)
-        tasks.append(Task(("power", index), _power, (plan, _completed(plan, columns, plans[0]), count), size))
+        tasks.append(Task(("power", index), _power, (plan, completed[index], count), size))
     found = workers.complete("Power", tasks)
     coords, arrays = build_dataset(spec.axes, found, [{}] * len(plans), [{}] * len(plans))
     power = arrays["power"]

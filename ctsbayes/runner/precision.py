@@ -40,7 +40,10 @@ def check_sizes(plans: Sequence[Plan]) -> None:
 
 def grown(plans: Sequence[Plan], factor: int) -> list[Plan]:
     """All points grow together, so that they go on sharing their draws."""
-    return [Plan(replace(p.point, growth=p.point.growth * factor), p.coordinates) for p in plans]
+    return [
+        Plan(replace(p.point, growth=p.point.growth * factor), p.coordinates).rerouted(p.routes, p.checks)
+        for p in plans
+    ]
 
 
 def more_precise(plans: Sequence[Plan], at_points: Sequence[PowerAtPoint]) -> list[Plan] | None:

@@ -17,6 +17,7 @@ from ctsbayes.results.result import ResultData
 from ctsbayes.runner.assemble import assemble
 from ctsbayes.runner.draws import draws_at
 from ctsbayes.runner.precision import check_sizes, is_met, more_precise
+from ctsbayes.runner.routes import checked_plans
 from ctsbayes.runner.run_key import run_key
 from ctsbayes.runner.warnings import study_warnings
 from ctsbayes.study.spec import Spec
@@ -72,7 +73,9 @@ def run_study(spec: Spec, workers: Workers, folder: Path | None = None) -> Resul
         workers.checkpoint = Checkpoint(folder, run_key(spec, plans))
     for message in study_warnings(spec, plans, questions):
         findings.warn(message)
-    at_points = _power(plans, workers)
+    plans = checked_plans(plans, draws_at(plans), workers)
+    check_sizes(plans)
+    questions, at_points = questions_of(plans), _power(plans, workers)
     while larger := more_precise(plans, at_points):
         plans, questions, at_points = larger, questions_of(larger), _power(larger, workers)
     if not is_met(plans, at_points):

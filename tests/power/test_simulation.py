@@ -98,11 +98,6 @@ def test_approximation_refuses_what_needs_simulation():
     assert "'success'" in refusal(two_arms(sections={"compute": {"method": "approximation"}}, success="p < 0.1").run)
 
 
-def test_the_spot_check_catches_a_skewed_endpoint():
-    assert "disagree" in two_arms("y ~ lognormal(1.5 * treated, 2)", 30, {}).run().warnings[0]
-    assert two_arms().run().warnings == ()
-
-
 @pytest.mark.parametrize(
     ("law", "exact"),
     [("poisson(3)", stats.poisson(3)), ("poisson(900)", stats.poisson(900)), ("negative_binomial(4, 0.5)", stats.nbinom(2, 1 / 3)),

@@ -88,6 +88,7 @@ class McpMod(FitsCurve, PowerFormula):
     whether or not that is significant, and its intervals take the family as given. There is no fit if the lowest
     or highest dose has no data, since the effect between them would be an extrapolation."""
 
+    needs_equal_variances = True
     keys: ClassVar = {
         **ENDPOINT_KEY,
         "predictor": "the dose, as an expression. It is 0 on placebo.",

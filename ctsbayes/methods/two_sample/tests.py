@@ -21,6 +21,7 @@ from ctsbayes.methods.base import (
     Testable,
 )
 from ctsbayes.methods.hypothesis import TEST_KEYS
+from ctsbayes.methods.two_sample.enumeration import enumerated_power
 from ctsbayes.numerics.arrays import Value
 from ctsbayes.study.options import Options
 
@@ -66,7 +67,7 @@ class TwoArmTest(Testable, ComparesMeans, PowerFormula):
     keys: ClassVar = {**ENDPOINT_KEY, **TWO_ARMS_KEY, **TEST_KEYS}
     title: str
     pooled = True  # False if it was asked not to assume equal variances.
-    takes_looks = True
+    takes_looks = can_enumerate = True
 
     def __init__(self, options: Options, scope: Scope) -> None:
         super().__init__(options, scope)
@@ -83,6 +84,10 @@ class TwoArmTest(Testable, ComparesMeans, PowerFormula):
     @abstractmethod
     def test(self, a: ArmMoments, b: ArmMoments) -> Outputs:
         """The outputs, from each arm's sample statistics."""
+
+    def enumerated_power(self, arms: Sequence[ArmMoments], unit: Value) -> Value:
+        rates = [np.clip(arm.mean / unit, 0.0, 1.0) for arm in arms]
+        return enumerated_power(self.test, [arm.n for arm in arms], rates, self.power(arms, unit))
 
     def _normal_power(self, distance: Value, critical: Value) -> Value:
         """P(success) when the statistic is N(distance, 1), and must pass `critical`."""

@@ -17,6 +17,7 @@ from ctsbayes.power.approximation.log_moments import Moments, aligned
 from ctsbayes.power.approximation.moments import MomentFinder
 from ctsbayes.power.approximation.quadrature import Effort
 from ctsbayes.power.plan import Plan
+from ctsbayes.power.route import Route
 from ctsbayes.trial.arm.arm_model import DROPOUT
 from ctsbayes.trial.subjects import outside_values
 
@@ -70,6 +71,26 @@ def _predictor(plan: Plan, arm: str, formula: PowerFormula, values: Values) -> f
     )
 
 
+def arm_moments(
+    plan: Plan,
+    formula: PowerFormula,
+    values: Values,
+    finder: MomentFinder,
+    known: dict[tuple[str, Node], Moments] | None = None,
+) -> tuple[list[ArmMoments], Value]:
+    """The formula's arguments. `known` keeps the moments for other formulas at the same values."""
+    known = {} if known is None else known
+    for arm in formula.arms:
+        if (arm, formula.measure) not in known:
+            known[arm, formula.measure] = endpoint_moments(plan.arm_models[arm], formula.measure, values, finder)
+    with np.errstate(all="ignore"):
+        moments, arms = aligned([known[arm, formula.measure] for arm in formula.arms]), []
+        for arm, own in zip(formula.arms, moments, strict=True):
+            n = _completers(plan, arm, formula, values, finder)
+            arms.append(ArmMoments(n, own.mean, own.variance, _predictor(plan, arm, formula, values)))
+        return arms, np.exp(np.minimum(-moments[0].shift, 340.0))
+
+
 def approximate(plan: Plan, analyses: Sequence[Analysis], values: Values, finder: MomentFinder) -> dict[str, Value]:
     """Each analysis's power, broadcast over the arrays in `values`, which holds the settings and parameters."""
     known: dict[tuple[str, Node], Moments] = {}
@@ -77,16 +98,10 @@ def approximate(plan: Plan, analyses: Sequence[Analysis], values: Values, finder
     for analysis in analyses:
         formula = analysis.method
         assert isinstance(formula, PowerFormula)
-        for arm in formula.arms:
-            if (arm, formula.measure) not in known:
-                known[arm, formula.measure] = endpoint_moments(plan.arm_models[arm], formula.measure, values, finder)
+        arms, unit = arm_moments(plan, formula, values, finder, known)
         with np.errstate(all="ignore"):
-            moments = aligned([known[arm, formula.measure] for arm in formula.arms])
-            arms = []
-            for arm, own in zip(formula.arms, moments, strict=True):
-                n = _completers(plan, arm, formula, values, finder)
-                arms.append(ArmMoments(n, own.mean, own.variance, _predictor(plan, arm, formula, values)))
-            power = formula.power(arms, np.exp(np.minimum(-moments[0].shift, 340.0)))
+            enumerated = plan.routes.get(analysis.name) == Route.ENUMERATION
+            power = formula.enumerated_power(arms, unit) if enumerated else formula.power(arms, unit)
         if has_nan(power):
             problem = f"the power of {quoted(analysis.name)} cannot be computed at some draws. Narrow the priors."
             raise analysis.method.error(problem)

@@ -59,7 +59,7 @@ Totals = tuple[dict[str, Floats], dict[tuple[str, str], Floats], dict[tuple[str,
 
 def plan_key(plan: Plan) -> Key:
     """What tells a plan from others of the same point."""
-    return plan.point.fixed, plan.sizes, plan.method
+    return plan.point.fixed, plan.sizes, plan.method, plan.routes
 
 
 def trials_per_chunk(trial: VirtualTrial) -> int:

@@ -1,0 +1,174 @@
+"""A power formula is trusted only as far as an exact answer confirms it, at the design that is reported.
+
+Formulas take each arm's mean as normal. A sample of subjects shows when that is safe. Otherwise the formula is set
+against enumeration, for a binary endpoint, or against simulated trials, which go on until the verdict is clear.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ctsbayes.errors import StudyError, quoted
+from ctsbayes.execution.workers import Workers
+from ctsbayes.language.expressions.functions import evaluate
+from ctsbayes.language.expressions.tree import names_in
+from ctsbayes.methods.base import PowerFormula
+from ctsbayes.numerics.arrays import Floats, Values
+from ctsbayes.numerics.random_streams import generator
+from ctsbayes.power.analysis import Analysis
+from ctsbayes.power.approximation.run import EACH_DRAW, approximate, arm_moments, moment_finder
+from ctsbayes.power.plan import Plan
+from ctsbayes.power.result import some_draws
+from ctsbayes.power.route import FormulaCheck, Route, Verdict
+from ctsbayes.power.simulation.run import Job, simulate
+from ctsbayes.trial.arm.arm_model import DROPOUT
+from ctsbayes.trial.sampling.streams import PlainNoise
+from ctsbayes.trial.subjects import Subjects
+
+TOLERATED = 0.02  # In power.
+_LEVELS, _CANDIDATES = np.array([0.1, 0.3, 0.5, 0.7, 0.9]), 256
+_SAMPLE, _SAMPLE_ROWS = 4096, 100_000  # Subjects at each draw, and the most work for an arm.
+# A mean of skewness g moves power by at most about 0.6 g. Its kurtosis makes the estimated SE noisy.
+_MOST_SKEW, _MOST_KURTOSIS, _LEAST_N, _LEAST_COUNT_VARIANCE = 0.03, 0.02, 30, 200
+_ROUNDS = (4000, 16_000, 48_000)  # Trials in all.
+_LEAST_TRIALS = 1000
+_ROUTINE_ROWS, _MOST_ROWS = 1_500_000, 400_000_000  # For a formula that is not in doubt, and for one that is.
+
+
+def _telling_draws(plan: Plan, analysis: Analysis, draws: Values, count: int) -> tuple[Values, Floats]:
+    """Typical draws of those in the range where power is sensitive, and not its extremes, with the formula's power."""
+    some = generator(0, "formula check").permutation(count)[:_CANDIDATES]
+    values = {**plan.settings, **some_draws(draws, some)}
+    power = approximate(plan, [analysis], values, moment_finder(plan, EACH_DRAW))[analysis.name]
+    power = np.broadcast_to(np.clip(power, 0, 1), some.size)
+    order = np.argsort(power, kind="stable")
+    ranks = np.clip(np.searchsorted(power[order], _LEVELS), 0.02 * power.size, 0.98 * (power.size - 1))
+    chosen = order[np.unique(ranks.astype(int))]
+    return some_draws(draws, some[chosen]), power[chosen]
+
+
+def _samples(plan: Plan, formula: PowerFormula, draws: Values, count: int) -> Iterator[Floats]:
+    """The endpoint in each arm, shaped (draw, subject)."""
+    each = plan.trial.weight / sum(plan.sizes.values())
+    n = int(np.clip(_SAMPLE_ROWS / (count * each), 256, _SAMPLE))
+    values = {**plan.settings, **{k: np.reshape(v, (-1, 1, 1, 1)) if np.ndim(v) else v for k, v in draws.items()}}
+    for arm in formula.arms:
+        subjects = Subjects(plan.arm_models[arm], values, n, PlainNoise(generator(0, "shape", arm), count))
+        subjects.compute([name for name in names_in(formula.measure) if name in plan.arm_models[arm].variables])
+        yield np.broadcast_to(evaluate(formula.measure, subjects.values), (count, n, 1, 1)).reshape(count, n)
+
+
+def _shape(plan: Plan, formula: PowerFormula, draws: Values, count: int) -> tuple[bool, bool]:
+    """Whether every arm's mean is as good as normal, and whether the endpoint is binary."""
+    arms, unit = arm_moments(plan, formula, {**plan.settings, **draws}, moment_finder(plan, EACH_DRAW))
+    normal = binary = True
+    for arm, sample in zip(arms, _samples(plan, formula, draws, count), strict=True):
+        mean, variance = arm.mean / unit, arm.variance / unit**2
+        if np.isin(sample, (0, 1)).all() and np.allclose(variance, mean * (1 - mean), rtol=1e-6, atol=0):
+            normal &= bool(np.all(arm.n * variance >= _LEAST_COUNT_VARIANCE))
+            continue
+        scores = (sample - sample.mean(axis=1, keepdims=True)) / sample.std(axis=1, keepdims=True)
+        skew, kurtosis = np.mean(scores**2 * scores, axis=1), np.mean((scores**2) ** 2, axis=1) - 3
+        tails_seen = np.abs(np.log(sample.var(axis=1) / variance)) < 0.25
+        close = (np.abs(skew) <= _MOST_SKEW * np.sqrt(arm.n)) & (np.abs(kurtosis) <= _MOST_KURTOSIS * arm.n)
+        normal, binary = normal and bool(np.all(tails_seen & close & (arm.n >= _LEAST_N))), False
+    variances = np.array(np.broadcast_arrays(*(arm.variance for arm in arms)))
+    alike = not formula.needs_equal_variances or bool(np.all(variances.max(axis=0) <= 1.1 * variances.min(axis=0)))
+    return normal and alike, binary
+
+
+def _verdict(formula: Floats, simulated: Floats, trials: int, last: bool) -> Verdict:
+    gaps, middle = simulated - formula, (simulated + formula) / 2
+    errors = np.sqrt(middle * (1 - middle) / trials)
+    gap, error = abs(gaps.mean()), np.sqrt(np.sum(errors**2)) / gaps.size
+    if gap > TOLERATED + 2.5 * error or np.any(np.abs(gaps) > TOLERATED + 3 * errors):
+        return Verdict.FAILS
+    if gap + 2 * error < TOLERATED and np.all(np.abs(gaps) <= np.maximum(TOLERATED, 2 * errors)):
+        return Verdict.HOLDS
+    if not last:
+        return Verdict.IN_DOUBT
+    return Verdict.FAILS if gap > max(TOLERATED, 3 * error) else Verdict.HOLDS
+
+
+def _affordable(plan: Plan, rows: int = _MOST_ROWS) -> bool:
+    return plan.trial.weight * _LEAST_TRIALS <= rows
+
+
+def _simulated(plan: Plan, analysis: Analysis, draws: Values, check: FormulaCheck, workers: Workers) -> FormulaCheck:
+    doubted, count = check.verdict == Verdict.IN_DOUBT, check.approximated.size
+    afforded = (_MOST_ROWS if doubted else _ROUTINE_ROWS) // plan.trial.weight
+    if not _affordable(plan, _MOST_ROWS if doubted else _ROUTINE_ROWS):
+        return check
+    totals = sorted({min(total, afforded) // count for total in (_ROUNDS if doubted else _ROUNDS[:1])})
+    successes, done = np.zeros(count), 0
+    for trials in totals:
+        job = Job(plan, [analysis], count, trials - done, f"spot check {done}", plain=True)
+        successes, done = successes + simulate(job, draws, workers)[0][analysis.name].power * (trials - done), trials
+        verdict = _verdict(check.approximated, successes / trials, trials, last=doubted and trials == totals[-1])
+        if verdict is not Verdict.IN_DOUBT:
+            break
+    if verdict is Verdict.IN_DOUBT:  # A routine look that is merely noisy casts no doubt.
+        verdict = Verdict.HOLDS
+    return replace(check, verdict=verdict, exact=successes / done, trials=done)
+
+
+def _check(
+    plan: Plan, analysis: Analysis, draws: Values, count: int, workers: Workers, simulate_if: frozenset[Verdict]
+) -> FormulaCheck:
+    formula = analysis.method
+    assert isinstance(formula, PowerFormula)
+    draws, power = _telling_draws(plan, analysis, draws, count)
+    check = FormulaCheck(Verdict.IN_DOUBT, power)
+    try:
+        with np.errstate(all="ignore"):
+            normal, binary = _shape(plan, formula, draws, power.size)
+        check = replace(check, verdict=Verdict.HOLDS if normal else Verdict.IN_DOUBT)
+        whole = all(DROPOUT not in plan.arm_models[arm].variables for arm in formula.arms)
+        if binary and whole and formula.can_enumerate:
+            counted = plan.rerouted({analysis.name: Route.ENUMERATION})
+            found = approximate(counted, [analysis], {**plan.settings, **draws}, moment_finder(plan, EACH_DRAW))
+            exact = np.broadcast_to(found[analysis.name], power.size)
+            verdict = Verdict.FAILS if np.max(np.abs(exact - power)) > TOLERATED else Verdict.HOLDS
+            return FormulaCheck(verdict, power, exact)
+        return _simulated(plan, analysis, draws, check, workers) if check.verdict in simulate_if else check
+    except StudyError as fault:
+        return replace(check, fault=str(fault))
+
+
+def check_formulas(
+    plan: Plan,
+    draws: Values,
+    count: int,
+    workers: Workers,
+    simulate_if: frozenset[Verdict] = frozenset({Verdict.IN_DOUBT}),
+    only: str = "",
+) -> dict[str, FormulaCheck]:
+    """Each analysis that takes its formula, at some of these `count` draws."""
+    plain = [a for a in plan.approximated if a.name not in plan.routes and only in ("", a.name)]
+    return {analysis.name: _check(plan, analysis, draws, count, workers, simulate_if) for analysis in plain}
+
+
+def exact_routes(plan: Plan, checks: Mapping[str, FormulaCheck]) -> dict[str, Route]:
+    """What `auto` takes in place of the formulas that failed."""
+    failed = [name for name, check in checks.items() if check.verdict == Verdict.FAILS and plan.method == "auto"]
+    return {name: checks[name].how for name in failed}
+
+
+def check_warnings(plan: Plan, checks: Mapping[str, FormulaCheck]) -> Iterator[tuple[str, str]]:
+    """Each message, with the figure that goes with it. `plan` is as it was run."""
+    for name, check in checks.items():
+        if check.fault:
+            yield f"The formula for {quoted(name)} could not be checked by simulation: {check.fault}", ""
+        elif check.verdict == Verdict.FAILS and name not in plan.routes:
+            yield (
+                f"The formula and {check.how} disagree on the power of {quoted(name)}. The arms may be too small, or "
+                "the endpoint too skewed, for the formula. Use 'compute: {method: auto}'.",
+                f"by up to {100 * check.gap:.0f} points",
+            )
+        elif check.verdict == Verdict.IN_DOUBT and not _affordable(plan):
+            yield (
+                f"The formula for {quoted(name)} may be off, since its endpoint is very skewed or rare, and the trial "
+                "is too large to check by simulation.",
+                "",
+            )
