@@ -17,6 +17,14 @@ _MARKS = (
 _SPACES = "\u00a0\u202f\u205f\u3000" + "".join(map(chr, range(0x2000, 0x200B)))
 _UNSEEN = "\u00ad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff\x1a"  # Soft hyphens, joiners and marks of direction.
 _INVISIBLE = str.maketrans(_SPACES, " " * len(_SPACES), _UNSEEN)
+_JAPANESE_WORD = re.compile(r"(?<![A-Za-z])[\u3041-\u30ff\u4e00-\u9fff]{2}")
+_NOT_JAPANESE = re.compile(r"[\x80\ue000-\uf8ff]")  # Bytes that Shift-JIS leaves unassigned.
+_HIGH = (
+    rb"[\x80-\x83\x86-\x90\x98-\x9f\xa1-\xaa\xac-\xaf\xb4\xb6-\xba\xbc-\xff]"  # Not quotes, dashes or signs of units.
+)
+_LONG_RUN = re.compile(_HIGH + rb"{4,}")
+_WHOLE_WORD = re.compile(rb"(?<![A-Za-z\x80-\xff])" + _HIGH + rb"{2,}(?![A-Za-z\x80-\xff])")
+_GUESSES = {"cp1252": "Windows-1252", "cp932": "Shift-JIS"}
 
 
 def bundled(folder: str) -> Path:
@@ -55,17 +63,61 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n").translate(_INVISIBLE))
 
 
-def decode(raw: bytes, source: str) -> str:
-    """UTF-8, or UTF-16 or UTF-32 as Windows saves them, or else Windows-1252."""
+def _decodes(raw: bytes, encoding: str) -> bool:
+    try:
+        raw.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _is_shift_jis(raw: bytes) -> bool:
+    """Its common characters start with a byte below 0xA0, which those of Chinese and Korean encodings do not."""
+    if not _decodes(raw, "cp932") or _NOT_JAPANESE.search(text := raw.decode("cp932")):
+        return False
+    return any(word.encode("cp932", "replace")[0] < 0xA0 for word in _JAPANESE_WORD.findall(text))
+
+
+def _encoding(raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and len(raw) > 3 and raw[:200].count(0) > len(raw[:200]) // 3:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+    if encoding == "utf-8" and b"\x1b$B" in raw:
+        encoding = "iso2022_jp"
+    if _decodes(raw, encoding):
+        return encoding
+    return "cp932" if _is_shift_jis(raw) else "cp1252"
+
+
+def _foreign_line(raw: bytes) -> int | None:
+    """Where a text shows that it is not Western: there, accented letters come few at a time, among plain ones."""
+    words: set[bytes] = set()
+    for number, line in enumerate(raw.splitlines(), 1):
+        if not line.isascii():
+            used = re.split(rb"(?:^|\s)#(?!\d)", line, maxsplit=1)[0]  # A comment may be in any encoding.
+            words.update(_WHOLE_WORD.findall(used))
+            if len(words) > 1 or any(len(set(run)) > 2 for run in _LONG_RUN.findall(used)):
+                return number
+    return None
+
+
+def encoding_notes(raw: bytes) -> list[str]:
+    guess = _GUESSES.get(_encoding(raw))
+    return [f"The file is not in UTF-8, and its encoding was taken to be {guess}."] if guess else []
+
+
+def decode(raw: bytes, source: str) -> str:
+    """Unicode, Japanese encodings, or else Windows-1252. Bytes with no meaning are spelt out, so labels stay apart."""
+    encoding = _encoding(raw)
+    text = raw.decode(encoding, errors="backslashreplace")
     if "\0" in text:
         raise StudyError("this is not a text file. Save it as plain text, in UTF-8.", Location(source))
+    if encoding == "cp1252" and (line := _foreign_line(raw)):
+        raise StudyError(
+            "this text is in an encoding that cannot be told from its bytes, such as a Chinese, Korean or Cyrillic "
+            "one. Save the file in UTF-8 (in Excel, as 'CSV UTF-8').",
+            Location(source, line),
+        )
     return tidy(text)
 
 

@@ -11,6 +11,7 @@ from ctsbayes.language.expressions.tree import Formula
 from ctsbayes.numerics.arrays import Floats, Value
 
 ENTRY = "entry_time"  # Since recruitment opened.
+TIE = 2.0**-26  # Times that differ by under this share are tied, as in R's survival package.
 
 
 @dataclass(frozen=True)
@@ -50,14 +51,20 @@ def as_flags(event: Formula, values: Value) -> Value:
     return values == 1
 
 
+def reached(moments: Value, date: Value) -> Value:
+    """Whether each moment is no later than the date, or differs from it only by rounding."""
+    return moments <= date * np.where(date < 0, 1 - TIE, 1 + TIE)
+
+
 def date_of_event(ends: Floats, happened: Value, number: Value) -> Floats:
-    """When each trial (a row) has its `number`-th event, or inf if it has too few."""
+    """When each trial (a row) has its `number`-th event, and all that tie with it; or inf if it has too few."""
     dates = np.sort(np.where(happened, ends, np.inf), axis=1)
     if not dates.shape[1]:  # Everyone has dropped out.
         return np.full(len(dates), np.inf)
-    return np.asarray(dates[np.arange(len(dates)), np.clip(number, 1, dates.shape[1]) - 1])
+    date = dates[np.arange(len(dates)), np.clip(number, 1, dates.shape[1]) - 1]
+    return np.asarray(np.max(dates, axis=1, where=reached(dates, date[:, None]), initial=-np.inf))
 
 
 def recruited(data: Trials, date: Floats) -> Value:
     """How many subjects each trial has recruited by its date."""
-    return (data.columns[ENTRY] <= date[:, None, None, None]).sum(axis=(1, 2, 3))
+    return reached(data.columns[ENTRY], date[:, None, None, None]).sum(axis=(1, 2, 3))

@@ -1,22 +1,22 @@
 """A table of observations as trials, for the same analyses that virtual trials get."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from ctsbayes.data.tables.cells import is_number, is_quantity
+from ctsbayes.data.arm_names import misspelt_arm
+from ctsbayes.data.tables.cells import Texts, is_number, is_quantity
 from ctsbayes.data.tables.roles import USUAL_NAMES, find_roles
 from ctsbayes.data.tables.table import Table
 from ctsbayes.data.trials import Trials
+from ctsbayes.data.two_words import NO, YES, event_word, factor_word, outcome_word
 from ctsbayes.errors import StudyError, listed, quoted
 from ctsbayes.limits import PADDED_VALUES
 from ctsbayes.numerics.arrays import Flags, Floats, Ints, Values
 
+_NAME_THE_ARM = "list it under 'arms' in the design or in an analysis"
 _SPARSEST_SCHEDULE = 4  # Times are shared visits if they number at most this many times the longest record.
-_YES = frozenset({"yes", "y", "true"})
-_NO = frozenset({"no", "n", "false", "placebo", "control", "none"})
-_CENSORED = frozenset({"censored", "alive"})
 
 
 def _groups(*keys: Ints) -> Ints:
@@ -47,12 +47,15 @@ def _collapse(values: Floats, present: Flags) -> Floats:
 
 
 class RealData:
-    """Rows placed by trial, arm, subject, period and visit. `given` maps roles and study names to columns."""
+    """Rows placed by trial, arm, subject, period and visit. `given` maps roles and study names to columns.
 
-    def __init__(self, table: Table, given: Mapping[str, str]) -> None:
+    `known_arms` are the arms that the study names, whose spelling the rows take.
+    """
+
+    def __init__(self, table: Table, given: Mapping[str, str], known_arms: Collection[str] = ()) -> None:
         if not len(table):
             raise table.error("no rows are left to analyse. Check the data.")
-        self.table = table
+        self.table, self._known_arms = table, known_arms
         self._given = {name: table.column(column) for name, column in given.items()}
         timed = {"time": given["t"], **given} if "t" in given else given
         self.roles = find_roles(table, ("trial", "subject", "arm", "period", "time"), timed)
@@ -85,10 +88,17 @@ class RealData:
                 found[name] = column
         return found | self._given
 
-    def trials(self, names: Iterable[str], settings: Values, flags: Mapping[str, int] | None = None) -> Trials:
+    def trials(
+        self,
+        names: Iterable[str],
+        settings: Values,
+        flags: Mapping[str, int] | None = None,
+        outcomes: Collection[str] = (),
+    ) -> Trials:
         """The trials, with those of `names` that are columns. Cells that have no row are not `kept`.
 
         `flags` names the columns that tell events from censored times, with the value that marks an event in each.
+        Words in those, and in `outcomes`, are read by their meaning or refused.
         """
         wanted = list(names)
         variables = self.variables(wanted)
@@ -107,7 +117,7 @@ class RealData:
         for name in dict.fromkeys(wanted):
             if name in variables:
                 values = np.full(shape, np.nan)
-                values[index] = found = self._values(variables[name], (flags or {}).get(name))
+                values[index] = found = self._values(variables[name], (flags or {}).get(name), name in outcomes)
                 if missing := np.isnan(found).sum():
                     self.note(f"Column {quoted(variables[name])} has no value in {missing:,} of {len(found):,} rows.")
                 columns[name] = _collapse(values, present)
@@ -116,16 +126,21 @@ class RealData:
     def _all_numbers(self, column: str) -> bool:
         return self.table.is_numeric(column) and all(map(is_number, set(self.table.texts(column)) - {""}))
 
-    def _require(self, column: str) -> None:
-        problem = f"column {quoted(column)} has no value here, so the row cannot be placed."
-        self.table.refuse_rows(self.table.texts(column) == "", f"{problem} Fill it in, or remove it.")
+    def _require(self, column: str, cells: Texts, advice: str = "") -> None:
+        if (empty := cells == "").any():
+            written = self.table.written(column)[empty.argmax()]
+            problem = f"column {quoted(column)} has no value here, so the row cannot be placed."
+            naming = f" If {quoted(written)} is a name, {advice or 'change it'}." if written.isalpha() else ""
+            self.table.refuse_rows(empty, f"{problem} Fill it in, or remove the row.{naming}")
 
-    def _labels(self, column: str | None) -> tuple[Ints, tuple[str, ...]]:
+    def _labels(
+        self, column: str | None, known: Collection[str] = (), advice: str = ""
+    ) -> tuple[Ints, tuple[str, ...]]:
         """Each row's label as an index, and the labels in order of first appearance."""
         if column is None:
             return np.zeros(len(self.table), np.int64), ("all",)
-        self._require(column)
-        codes, labels = pd.factorize(self.table.labels(column))
+        self._require(column, cells := self.table.labels(column, known), advice)
+        codes, labels = pd.factorize(cells)
         return codes.astype(np.int64), tuple(labels)
 
     def _periods(self) -> Ints:
@@ -143,20 +158,24 @@ class RealData:
     def _arms(self) -> tuple[Ints, tuple[str, ...]]:
         """In a crossover, where treatment changes between periods only, the arms are the sequences."""
         column = self.roles.get("arm")
-        arm, arms = self._labels(column)
+        arm, arms = self._labels(column, self._known_arms, _NAME_THE_ARM)
         crossed = self._strays(arm, self._subject).size
         if crossed and "arm" not in self._given and not self._strays(arm, _groups(self._subject, self._period)).size:
             self.note(f"Column {quoted(column)} changes between periods, so this was read as a crossover.")
             column = find_roles(self.table, ["sequence"], self._given).get("sequence")
-            arm, arms = self._labels(column)
+            arm, arms = self._labels(column, self._known_arms, _NAME_THE_ARM)
+        if column:
+            self._check_spelling(column, arm, arms)
         strays = self._strays(arm, self._subject)
         if strays.size:
             row = int(strays[0])
             first = _firsts(self._subject)[self._subject[row]]
+            crossover = "add a period column" if "period" not in self.roles else "keep one treatment in each period"
+            unnamed = ", and name no arm column" if "arm" in self._given else ""
             raise StudyError(
                 f"subject {quoted(self.table.texts(self.roles['subject'])[row])} is in two arms, "
                 f"{quoted(arms[arm[first]])} and {quoted(arms[arm[row]])}. Give different subjects different ids. For "
-                "a crossover, add a period column.",
+                f"a crossover, {crossover}{unnamed}.",
                 self.table.location(row),
             )
         counts = np.bincount(arm[_firsts(self._subject)])
@@ -164,6 +183,20 @@ class RealData:
         source = f"The arms come from column {quoted(column)}. Their subjects: {each}."
         self.note(source if column else "All rows are in one arm.")
         return arm, arms
+
+    def _check_spelling(self, column: str, arm: Ints, arms: tuple[str, ...]) -> None:
+        for cell, label in dict.fromkeys(zip(self.table.written(column), np.array(arms, object)[arm], strict=True)):
+            if cell != label:
+                self.note(f"In column {quoted(column)}, {quoted(cell)} was read as the arm {quoted(label)}.")
+        counts = np.bincount(arm[_firsts(_groups(self._subject, arm))])
+        sizes = dict(zip(arms, counts.tolist(), strict=True))
+        if slip := misspelt_arm(sizes, self._known_arms):
+            label, meant = slip
+            self.table.refuse_rows(
+                arm == arms.index(label),
+                f"the arm {quoted(label)} ({sizes[label]:,}) in column {quoted(column)} looks like a slip for "
+                f"{quoted(meant)} ({sizes[meant]:,}). Correct it. If it is an arm of its own, {_NAME_THE_ARM}.",
+            )
 
     def _slots(self) -> tuple[Ints, Ints]:
         """Each row's place on the subject axis, and each place's arm. An arm has room for its largest trial."""
@@ -183,7 +216,7 @@ class RealData:
         if column is None:
             self.note("There is no time column, so a subject's repeated rows were read as visits, in order.")
             return visit
-        self._require(column)
+        self._require(column, self.table.texts(column))
         times, moment = np.unique(self.table.numbers(column), return_inverse=True)
         repeats = np.flatnonzero(_counter(_groups(record, moment)))
         if repeats.size:
@@ -201,30 +234,50 @@ class RealData:
         visit[order] = _counter(record[order])
         return visit
 
-    def _event_coding(self, column: str, levels: list[str], event: int) -> dict[str, int]:
-        """The alphabet cannot say which of two words is the event."""
-        others = set(levels) - _CENSORED
-        if len(others) != 1 or others <= _YES | _NO:
-            hint = f"does not say whether the time is censored. Write {event} for an event and {1 - event} otherwise."
-            self.table.refuse_cells(column, self.table.texts(column) != "", hint)
-        return {level: event if level in others else 1 - event for level in levels}
+    def _word_for_one(self, column: str, words: Mapping[str, str], event: int | None, outcome: bool) -> str:
+        """`words` maps two levels to their spellings. The alphabet settles only a covariate's or a predictor's."""
+        both = " and ".join(map(quoted, words.values()))
+        if event is not None:
+            if happened := event_word(words):
+                return happened if event else next(word for word in words if word != happened)
+            problem = (
+                f"does not say whether the time is censored. Write {event} for an event and {1 - event} otherwise."
+            )
+        elif outcome:
+            if one := outcome_word(words, column):
+                return one
+            problem = (
+                f"is one of two words, {both}, whose meaning does not say which is counted. Write 1 or yes for the "
+                "one that is, and 0 or no for the other."
+            )
+        else:
+            if not (one := factor_word(words)):
+                self.note(f"The alphabet decided the order of {both}. For the other order, write 0 and 1.")
+            return one or max(words)
+        first = int(np.argmax([text.casefold() in words for text in self.table.texts(column)]))
+        cell = self.table.texts(column)[first]
+        raise StudyError(f"{quoted(cell)} in column {quoted(column)} {problem}", self.table.location(first))
 
-    def _values(self, column: str, event: int | None = None) -> Floats:
-        """Numbers, or 0 and 1 for two words: 'no' or 'placebo' is 0, and otherwise the first in the alphabet."""
-        if self.table.is_numeric(column):
-            return self.table.numbers(column)
-        codes, spelled = pd.factorize(self.table.texts(column))
-        words = {text.casefold(): text for text in spelled if text}
-        levels = sorted(words, key=lambda word: ((word in _YES) - (word in _NO), word))
-        amounts = any(is_number(level) or is_quantity(level) for level in levels[:2])
-        if len(levels) == 2 and not amounts and not (set(levels) <= _YES or set(levels) <= _NO):
-            coding = {levels[0]: 0, levels[1]: 1}
-            if event is not None and (set(levels) & _CENSORED or not set(levels) & (_YES | _NO)):
-                coding = self._event_coding(column, levels, event)
-        elif levels and set(levels) <= _YES | _NO:
-            coding = {level: int(level in _YES) for level in levels}
+    def _values(self, column: str, event: int | None, outcome: bool) -> Floats:
+        """Numbers, or 0 and 1 for two words. Beside two other words or any number, 'ND' and its kin are missing."""
+        absent, notes = self.table.no_result(column)
+        if self.table.is_numeric(column) or (notes and self.table.select(~absent).is_numeric(column)):
+            values, notes = self.table.measurements(column)
+            self._notes += notes
+            return values
+        texts = self.table.texts(column)
+        if len({text.casefold() for text in set(texts[~absent]) if text}) > 1:
+            texts[absent] = ""
+            self._notes += notes
+        codes, spelled = pd.factorize(texts)
+        words = dict(sorted({text.casefold(): text for text in spelled if text}.items()))
+        if words and set(words) <= YES | NO:
+            ones = set(YES)
+        elif len(words) == 2 and not any(is_number(word) or is_quantity(word) for word in words):
+            ones = {self._word_for_one(column, words, event, outcome)}
         else:
             return self.table.numbers(column)
-        meaning = " and ".join(f"{quoted(words[level])} as {value}" for level, value in coding.items())
+        coding = {word: int(word in ones) for word in sorted(words, key=ones.__contains__)}
+        meaning = " and ".join(f"{quoted(words[word])} as {value}" for word, value in coding.items())
         self.note(f"Column {quoted(column)} was read with {meaning}.")
         return np.array([coding.get(text.casefold(), np.nan) for text in spelled], np.float64)[codes]

@@ -1,6 +1,7 @@
 """Single data sets: virtual trials as a table, and a study's analyses of real data."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from ctsbayes.data.tables.table import Table
 from ctsbayes.errors import StudyError, listed, quoted, suggestion
 from ctsbayes.language.model.order import in_order
 from ctsbayes.language.model.time_statements import TIME
-from ctsbayes.methods.base import Scope
+from ctsbayes.methods.base import Composite, Scope
 from ctsbayes.power.analysis import Analysis, analyse_all, build_analyses, spanning_trials
 from ctsbayes.power.plan import make_plans
 from ctsbayes.power.result import some_draws
@@ -20,6 +21,7 @@ from ctsbayes.power.simulation.run import Job, noise_of, trials_per_chunk
 from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row, axis_column, with_labels
 from ctsbayes.study.grid import Point
+from ctsbayes.study.options import Options
 from ctsbayes.study.spec import Spec
 
 ANALYSIS = ResultTable("analysis", "analysis ...")
@@ -63,6 +65,26 @@ def _columns_for(analysis: Analysis, real: RealData, variables: Mapping[str, str
     return [*(name for name in free if name not in text), *(analysis.where.names if analysis.where else ())]
 
 
+def _named_arms(point: Point) -> Iterator[str]:
+    """A malformed list is left for its method to refuse."""
+    yield from (arm.name for arm in point.scenario.design.arms)
+    for options in (spec.options for spec in point.scenario.analyses):
+        with suppress(StudyError):
+            if "arms" in options:
+                yield from options.texts("arms")
+            if "contrast" in options and "arm" in (contrast := options.section("contrast")):
+                yield from contrast.texts("arm")
+
+
+def _outcomes(options: Options) -> Iterator[str]:
+    """The names whose coding decides what an analysis counts."""
+    for key in ("endpoint", "event"):
+        if key in options:
+            yield from options.mentions(key)
+            if options.is_text(key):
+                yield options.written(key)
+
+
 def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
     specs, settings = point.scenario.analyses, point.settings
     if not specs:
@@ -76,7 +98,11 @@ def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
         real.note(f"Left out, because a programme spans several trials: {listed(map(quoted, sorted(several)))}.")
         analyses = [analysis for analysis in analyses if analysis.name not in several]
     names = dict.fromkeys(name for a in analyses for name in _columns_for(a, real, variables))
-    data = real.trials(names, settings, {name: event for a in analyses for name, event in a.method.flags.items()})
+    flags = {name: event for a in analyses for name, event in a.method.flags.items()}
+    data = real.trials(names, settings, flags, {name for spec in specs for name in _outcomes(spec.options)})
+    used = {arm for a in analyses if not isinstance(a.method, Composite) for arm in a.method.arms}
+    if unused := [quoted(arm) for arm in real.arms if arm not in used]:
+        real.note(f"No analysis uses the subjects of {listed(unused)}.")
     if any(analysis.looks and not analysis.method.event_time for analysis in analyses):
         real.note("For the interim looks, subjects were taken to have been recruited in the order of the rows.")
     outputs = analyse_all(in_order(analyses), data)
@@ -98,7 +124,7 @@ def _analyse_point(point: Point, real: RealData) -> Iterator[Row]:
 
 def analyse_data(spec: Spec, table: Table, columns: Mapping[str, str]) -> tuple[pd.DataFrame, list[str]]:
     """Each analysis's outputs, and what was assumed in reading the data."""
-    real, findings = RealData(table, columns), Findings()
+    real, findings = RealData(table, columns, {arm for point in spec.points for arm in _named_arms(point)}), Findings()
     for index, point in enumerate(spec.points):
         findings.point = index
         with point.named_in_errors():

@@ -173,9 +173,9 @@ def test_labels_that_only_look_alike_stay_apart(read):
 
 
 def test_notes_count_the_arms_and_the_missing_values(read):
-    data = RealData(read("arm,y\nactive,1\nactive,\nactve,3\nplacebo,4\n"), {})
+    data = RealData(read("arm,y\nactive,1\nactive,\nother,3\nplacebo,4\n"), {})
     data.trials(["y"], {})
-    assert "'active' (2), 'actve' (1) and 'placebo' (1)" in data.notes[0]
+    assert "'active' (2), 'other' (1) and 'placebo' (1)" in data.notes[0]
     assert data.notes[1] == "Column 'y' has no value in 1 of 4 rows."
 
 

@@ -145,3 +145,53 @@ def test_files_saved_again_by_a_spreadsheet(tmp_path, separator, mark):
     path = monolix(tmp_path, 4)
     save_again(tmp_path / "FisherInformation/covarianceEstimatesSA.txt")
     np.testing.assert_allclose(read(path).covariance[:2, :2], [[4, 0.1], [0.1, 0.01]])
+
+
+@pytest.mark.parametrize(("separator", "quote"), [(",", '"'), (",", ""), (" , ", ""), ("\t", "")])
+def test_nonmem_with_other_delimiters(tmp_path, separator, quote):
+    path = nonmem(tmp_path)
+    for file in (path, path.with_suffix(".cov")):
+        rows = [[line] if "TABLE" in line else line.split() for line in file.read_text().splitlines()]
+        file.write_text("".join(separator.join(quote + c + quote if "," in c else c for c in r) + "\n" for r in rows))
+    evidence = read(path.with_suffix(".cov"))
+    assert (evidence.names[2], list(evidence.estimates)) == ("OMEGA(1,1)", FINAL[:5])
+    np.testing.assert_allclose(evidence.covariance, COVARIANCE[:5, :5])
+
+
+@pytest.mark.parametrize("criterion", ["D-OPTIMALITY", "BAYES-OPTIMALITY"])
+def test_a_design_table_is_not_a_fit(tmp_path, criterion):
+    path, rows = nonmem(tmp_path), [(-1000000000, np.multiply(FINAL, 3)), (-1000000001, FINAL)]
+    design = ext(3, rows, f"First Order (Evaluation): {criterion}")
+    write(path, path.read_text() + design)
+    assert list(read(path).estimates) == FINAL[:5]
+    for step in (1, 3):
+        with pytest.raises(StudyError, match="table=2"):
+            read(path, step=step)
+    with pytest.raises(StudyError, match=r"\$DESIGN predicts"):
+        read(write(path, design))
+
+
+def test_sir_with_many_proposals_in_a_run(tmp_path):
+    head = "sample.id,model,problem,subproblem,minimization_successful,ofv,resamples,sample_order,CL,seCL\n"
+    rows = "".join(f"{k},{1 + k // 4},{1 + k % 4},1,0,9,{k % 2},NA,{k},NA\n" for k in range(1, 9))
+    text = head + "0,input,1,1,1,9,NA,NA,5,1\n" + rows
+    assert list(read(write(tmp_path / "sir.csv", text)).draws[:, 0]) == [1, 3, 5, 7]
+    with pytest.raises(StudyError, match=r"one sample\.id"):
+        read(write(tmp_path / "sir.csv", text + rows))
+
+
+def test_a_bootstraps_second_problem_can_be_kept(tmp_path):
+    head = "model,problem,minimization_successful,ofv,CL,seCL\n"
+    first, second = ("".join(f"{k},{problem},1,9,{k * problem},1\n" for k in range(3)) for problem in (1, 2))
+    with pytest.raises(StudyError, match="Keep only the rows"):
+        read(write(tmp_path / "raw.csv", head + first + second))
+    assert list(read(write(tmp_path / "raw.csv", head + second)).draws[:, 0]) == [2, 4]
+
+
+@pytest.mark.parametrize(("typical", "more"), [("base_pop", ["aconc", "bpd"]), ("base", [])])
+def test_monolix_keeps_residual_errors_positive(tmp_path, typical, more):
+    errors = ["omega_base", "a", "b1", "a1_Cp", "b1_Cp", "b_y2", "by1", "c2_", "aPD", *more]
+    names = [typical, "a_pop", "beta_base_WT", *errors]
+    write(tmp_path / "correlationEstimatesSA.txt", pd.DataFrame(np.eye(len(names)), names).to_csv(header=False))
+    path = write(tmp_path / "populationParameters.txt", "parameter,value,se_sa\n" + ",1,0.8\n".join([*names, ""]))
+    assert read(path).positive == set(errors)

@@ -19,6 +19,7 @@ from ctsbayes.files import decode, tidy
 _SHEET_ROWS = 1_048_576  # Excel's own limit.
 _PACKING, _SMALL_BYTES = 100, 5_000_000  # Real sheets pack some tenfold. Any ratio is harmless in a small one.
 _SAS_RECORD = 80
+_SAS_CUT = "this SAS file is cut short or damaged. Copy it again, as a binary file."
 _SAS_ZERO = 16.0**-65  # What pandas makes of a zero in IBM floating point.
 
 
@@ -65,13 +66,25 @@ def frame_grid(frame: pd.DataFrame, source: str) -> Grid:
     return Grid(source, names, columns, list(range(1, len(frame) + 1)), has_lines=False)
 
 
+def _transport_rows(data: bytes, width: int, source: str) -> int:
+    """Blanks pad the last 80 bytes. pandas takes blank cells there for padding too, and so loses rows."""
+    rows = len(data) // width
+    if data[rows * width :].strip(b" \0") or len(data) - rows * width >= _SAS_RECORD:
+        raise StudyError(_SAS_CUT, Location(source))
+    while len(data) - (rows - 1) * width < _SAS_RECORD and not data[(rows - 1) * width :].strip(b" "):
+        rows -= 1
+    return rows
+
+
 def sas_grid(raw: bytes, form: Literal["xport", "sas7bdat"], source: str) -> Grid:
     if raw.count(b"HEADER RECORD*******MEMBER") > 1:
         raise StudyError("this SAS file holds several data sets. Export the one you want alone.", Location(source))
     if form == "xport" and len(raw) % _SAS_RECORD:
-        raise StudyError("this SAS file is cut short or damaged. Copy it again, as a binary file.", Location(source))
+        raise StudyError(_SAS_CUT, Location(source))
     with _reading("a SAS data set (version 5 transport, or sas7bdat)", source):
         reader: Any = pd.read_sas(io.BytesIO(raw), format=form, iterator=True)
+        if form == "xport":
+            reader.nobs = _transport_rows(raw[reader.record_start :], reader.record_length, source)
         _check_shape(reader.nobs if form == "xport" else reader.row_count, len(reader.columns), source)
         frame = reader.read()
     return frame_grid(frame.replace(_SAS_ZERO, 0.0), source)

@@ -13,6 +13,8 @@ from ctsbayes.errors import Location, StudyError
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 _COMMENT = re.compile(r'\s*(?:"?#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)|//|TABLE NO\.)')
+_NUMBERED = re.compile(r'\s*"?# ?[\w.-]{0,20}\d[\w.-]{0,20}"?[,;|\s]')  # As a row of the subject '#1' starts.
+_NONMEM_ITEMS = frozenset({"amt", "evid", "mdv"})
 _RULE = re.compile(r"[\s|:+]*[-=]{3}[-=\s|:+]*")
 _LIKE_THOUSANDS = re.compile(r"(?<![\w.,])[1-9]\d{0,2}\.\d{3}(?![\w.,])")
 _CURLY_QUOTES = str.maketrans("\u201c\u201d\u201e", '"""')
@@ -81,6 +83,28 @@ def _commented_header(comments: Sequence[Line], rows: Sequence[GridRow], separat
     return None
 
 
+def _numbered_rows(numbered: Sequence[Line], kept: Sequence[Line], separator: str, source: str) -> list[Line]:
+    """Those of the lines such as '#1,a,2' that are data. Among rows with no '#', they have been commented out."""
+    rows = list(_split(kept, separator, source))
+    widths = {
+        line: len(next(_split([line], separator, source)).cells) for line in numbered if line[1].count('"') % 2 == 0
+    }
+    width = Counter(widths.values()).most_common(1)[0][0] if widths else 0
+    header = next((row for row in rows if len(row.cells) == width and not any(map(is_number, row.cells))), None)
+    fitting = [line for line, own in widths.items() if own == width and (not header or line[0] > header.line)]
+    unmarked = [row for row in rows if row is not header and len(row.cells) > 1 and re.search(r"\d", row.cells[0])]
+    unmarked = [row for row in unmarked if not header or row.line > header.line]
+    if not unmarked:
+        return fitting if header or not rows else []
+    if header and len(fitting) > len(unmarked) and not _NONMEM_ITEMS & {cell.lower() for cell in header.cells}:
+        raise StudyError(
+            "most rows start with '#', but this one does not, so it is not clear whether they are data or comments. "
+            "Remove the '#' from the rows that are data, and delete the others.",
+            Location(source, unmarked[0].line),
+        )
+    return []
+
+
 def _lines(text: str, source: str) -> list[Line]:
     """Curly quotes stand for straight ones in a file that has no others, as a word processor leaves it."""
     limits.check_size(text.count("\n"), limits.TABLE_FILE_ROWS, "rows", source)
@@ -97,9 +121,13 @@ def text_grid(text: str, source: str) -> Grid:
     kept: list[Line] = []
     for line in lines[1:] if declared else lines:
         (comments if _COMMENT.match(line[1]) or _RULE.fullmatch(line[1]) else kept).append(line)
-    separator = declared[1] if declared and declared[1] != '"' else _separator(kept)
+    numbered = [line for line in comments if _NUMBERED.match(line[1])]
+    judged = sorted([*kept, *numbered]) if 2 * len(numbered) >= len(kept) else kept
+    separator = declared[1] if declared and declared[1] != '"' else _separator(judged)
     if separator == " ":
-        limits.check_size(sum(len(text.split()) for _, text in kept), limits.TABLE_CELLS, "cells", source)
+        limits.check_size(sum(len(text.split()) for _, text in judged), limits.TABLE_CELLS, "cells", source)
+    if numbered and (data := set(_numbered_rows(numbered, kept, separator, source))):
+        kept, comments = sorted([*kept, *data]), [line for line in comments if line not in data]
     rows = list(_split(kept, separator, source))
     header = _commented_header(comments, rows, separator)
     grid = lay_out([header, *rows] if header else rows, source)

@@ -13,7 +13,7 @@ from ctsbayes.errors import Location, StudyError, listed, quoted
 SAMPLE_ROWS = 300  # The layout is judged from this many rows.
 
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
-_SUMMARY = re.compile(
+SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|(geo(metric)?\.? ?)?mean|average|median|sd|se|cv ?%?|min|max|n|count):?", re.IGNORECASE
 )
 _SUBJECTS = re.compile("id$|subj|patient|participant", re.IGNORECASE)
@@ -88,7 +88,7 @@ def _last_groups(body: Sequence[GridRow], end: int, names: Sequence[str]) -> int
     counts = Counter(labels[end:])
     if any(count > 1 and _AVERAGE.search(label) for label, count in counts.items()):  # Summaries of each group.
         return end
-    while end < len(body) and counts[labels[end]] > 1 and _SUMMARY.fullmatch(labels[end]):
+    while end < len(body) and counts[labels[end]] > 1 and SUMMARY.fullmatch(labels[end]):
         end += 1
     return end
 
@@ -105,7 +105,7 @@ def _footer_start(body: Sequence[GridRow], width: int) -> int:
         place = row.cells.index(cells[0])
         early = body[: max(1, min(end // 2, SAMPLE_ROWS))]
         above = (cell for other in early for cell in other.cells[place : place + 1])
-        summary = _SUMMARY.fullmatch(cells[0]) and not any(map(_SUMMARY.fullmatch, above))
+        summary = SUMMARY.fullmatch(cells[0]) and not any(map(SUMMARY.fullmatch, above))
         if is_number(cells[0]) or not (lone or summary or (prose and (apart or len(row.cells) < width - 1))):
             break
         end -= 1

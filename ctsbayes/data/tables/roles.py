@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from ctsbayes.data.tables.cells import UNIT
 from ctsbayes.data.tables.table import Table, folded, split_unit
 from ctsbayes.errors import listed, quoted
+from ctsbayes.system import command_line
 
 # Each role's usual names, in ranks. A later rank counts only if no column has a name of an earlier one.
 USUAL_NAMES: Mapping[str, tuple[str, ...]] = {
@@ -46,7 +47,7 @@ def find_roles(
             if len(matches) > 1:
                 raise table.error(
                     f"the {role} could be in the column {listed(map(quoted, matches), last='or')}. Say which, as in "
-                    f"--columns {quoted(f'{role}={matches[0]}')}."
+                    f"{command_line('--columns', f'{role}={matches[0]}')}."
                 )
             if matches:
                 found[role] = matches[0]

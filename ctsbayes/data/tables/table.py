@@ -26,8 +26,9 @@ from ctsbayes.data.tables.cells import (
 )
 from ctsbayes.data.tables.delimited import text_grid
 from ctsbayes.data.tables.layout import Grid
+from ctsbayes.data.tables.subtotals import without_subtotals
 from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
-from ctsbayes.files import decode, read_bytes
+from ctsbayes.files import decode, encoding_notes, read_bytes
 from ctsbayes.limits import TABLE_BYTES
 from ctsbayes.numerics.arrays import Flags, Floats, Ints
 
@@ -227,12 +228,14 @@ def _grid(source: Path | pd.DataFrame, at: Location | None) -> Grid:
         return sas_grid(raw, "xport", name)
     if source.suffix.lower() == ".sas7bdat":
         return sas_grid(raw, "sas7bdat", name)
-    return text_grid(decode(raw, name), name)
+    grid = text_grid(decode(raw, name), name)
+    grid.notes += encoding_notes(raw)
+    return grid
 
 
 def read_table(source: Data, at: Location | None = None) -> Table:
     """Read delimited text, an Excel workbook, a SAS file or a data frame. `at` is where the file was named."""
-    grid = _grid(source if isinstance(source, pd.DataFrame) else Path(source), at)
+    grid = without_subtotals(_grid(source if isinstance(source, pd.DataFrame) else Path(source), at))
     if not grid.lines or not grid.names:
         raise StudyError("the table has no rows of data. Add them below the column names.", Location(grid.source))
     below = [None if is_missing(unit) or unit == "-" else unit for unit in grid.units or [""] * len(grid.names)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctsbayes.data.events import TIE
 from ctsbayes.numerics.arrays import Flags, Floats, Ints, Value
 from ctsbayes.numerics.jit import kernel, summing_kernel
 
@@ -15,6 +16,32 @@ def _score(first: Floats, second: Floats, observed: float, log_ratio: float) -> 
         expected += share
         information += share * (1 - share)
     return observed - expected, information
+
+
+@kernel
+def _tie(time: Floats, seen: Flags, order: Ints, tolerance: float) -> None:
+    """Give each run of nearly equal times the first one's value, as `timefix` does in R's survival package.
+
+    R measures a gap against 1 and against the mean time. The median is used here, and 1 only beside times that are not
+    tiny, so that neither one huge time nor a large unit ties all the others.
+    """
+    ranked = np.empty(time.shape[1], np.int64)
+    for trial in range(time.shape[0]):
+        count = 0
+        for row in order[trial]:
+            ranked[count] = row
+            count += seen[trial, row]
+        median = time[trial, ranked[count // 2]] if count else 0.0
+        scale = max(median, 1.0) if median > 1e-3 else median
+        last, first = -np.inf, 0.0
+        for row in ranked[:count]:
+            own = time[trial, row]
+            if own - last > tolerance * max(last, scale):
+                first = own
+            last, time[trial, row] = own, first
+        for rank in range(1, time.shape[1]):  # A row that is not seen must not break a run.
+            if not seen[trial, order[trial, rank]]:
+                time[trial, order[trial, rank]] = time[trial, order[trial, rank - 1]]
 
 
 @kernel
@@ -65,6 +92,7 @@ def two_group_fit(time: Floats, event: Flags, seen: Value, in_first: Flags, null
     Where they do, the likelihood has no maximum, and the estimate is Peto's: (observed - expected) / variance.
     """
     time, event, seen = (np.array(array, order="C") for array in np.broadcast_arrays(time, event, seen))
-    out = np.empty((4, len(time)))
-    _fit(time, event, seen, np.argsort(time, axis=1), in_first * 1.0, null, out)
+    out, order = np.empty((4, len(time))), np.argsort(time, axis=1)
+    _tie(time, seen, order, TIE)
+    _fit(time, event, seen, order, in_first * 1.0, null, out)
     return out

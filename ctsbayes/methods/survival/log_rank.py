@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ctsbayes.data.events import ENTRY, EventTime, as_flags, date_of_event, recruited
+from ctsbayes.data.events import ENTRY, EventTime, as_flags, date_of_event, reached, recruited
 from ctsbayes.data.trials import Trials
 from ctsbayes.errors import listed, quoted
 from ctsbayes.language.expressions.tree import Formula, Name, call
@@ -97,9 +97,9 @@ class LogRank(Testable):
             time, event, entry = np.broadcast_arrays(time, event, rows.values[2])
             wanted = np.ceil(fraction * event.sum(axis=1) - 1e-9).astype(int)
             date = np.minimum(date_of_event(entry + time, event, wanted), np.inf if date is None else date)
-            over = entry + time <= date[:, None]
+            over = reached(entry + time, date[:, None])
             time = np.where(over, time, date[:, None] - entry)
-            event, seen = event & over, seen & (entry <= date[:, None])
+            event, seen = event & over, seen & reached(entry, date[:, None])
         estimate, se, score, separated = two_group_fit(time, event, seen, rows.arm == 0, self.hypothesis.margin)
         outputs = self.hypothesis.wald(estimate, se) | self.hypothesis.decide(score) | {"failed": ~np.isfinite(score)}
         outputs |= {"hazard_ratio": np.exp(estimate), "separated": separated > 0, "events": event.sum(axis=1)}

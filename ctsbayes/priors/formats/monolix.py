@@ -19,7 +19,7 @@ from ctsbayes.priors.formats.base import PADDING, SE_TOLERANCE, Format, Reading,
 _METHODS = {"SA": "stochastic approximation", "Lin": "linearisation"}
 _MATRIX_FILE = re.compile(r"(covariance|correlation)Estimates(SA|Lin)\.txt")
 _SPREAD = re.compile(r"(?:omega|gamma)\d*_(.+)")
-_RESIDUAL = re.compile(r"[ab](\d+_?|_.+|[A-Z].*)?")
+_RESIDUAL = re.compile(r"[abc]([\d_A-Z].*|y\d*(_.*)?)?")
 
 
 def _matrix_file(source: Source) -> tuple[Source, str]:
@@ -95,6 +95,19 @@ def _correlations(names: Sequence[str]) -> dict[str, tuple[str, str]]:
     return pairs
 
 
+def _spreads(names: Sequence[str]) -> list[str]:
+    """The SDs of random effects, and the parameters of residual error: a, b or c, then the observation's name.
+
+    Where typical values have their usual ending, no other name starts so. Otherwise 'base' may be a typical value.
+    """
+    varying = [match[1] for name in names if (match := _SPREAD.fullmatch(name))]
+    usual = any(name.endswith("_pop") for name in names) and all(f"{name}_pop" in names for name in varying)
+    residual = re.compile(r"(?!beta_|corr\d*_)[abc].*") if usual else _RESIDUAL
+    return [
+        name for name in names if not name.endswith("_pop") and (_SPREAD.fullmatch(name) or residual.fullmatch(name))
+    ]
+
+
 def _labels(source: Source) -> list[str]:
     table = source.table
     if table.row_names and not table.find("parameter"):
@@ -131,7 +144,6 @@ def _read(source: Source) -> Reading:
     covariance = np.zeros((len(names), len(names)))
     with np.errstate(all="ignore"):
         covariance[np.ix_(order, order)] = matrix * np.outer(errors[order] / implied, errors[order] / implied)
-    spreads = [n for n in names if not n.endswith("_pop") and (_SPREAD.fullmatch(n) or _RESIDUAL.fullmatch(n))]
     notes = [f"Standard errors are by {_METHODS[method]}, and correlations from {file.path.name}."]
     notes.append(
         f"The matrix is on the log scale for {listed(logged)}, which are kept positive."
@@ -146,7 +158,7 @@ def _read(source: Source) -> Reading:
         values,
         covariance=covariance,
         files=(source.path, file.path),
-        positive=frozenset((*logged, *spreads)),
+        positive=frozenset((*logged, *_spreads(names))),
         correlations=_correlations(names),
         notes=(*table.notes, *notes),
     )

@@ -17,10 +17,11 @@ _FINAL, _ERRORS, _TERMINATION = -1_000_000_000, -1_000_000_001, -1_000_000_007
 _NO_ERROR = 1e10
 
 _TITLE = re.compile(r"\s*TABLE NO\.\s*(\d{1,9}):?\s*([^:]*)")
+_DESIGN = re.compile("OPTIMALITY|OPTIMAL DESIGN", re.IGNORECASE)
 _CELL = re.compile(r"[^\s,(]+\([^)]{0,40}\)|[^\s,]+")
-_EXT_HEADER = re.compile(r"^ *ITERATION[ \t,]+(THETA|SIGMA|OMEGA)", re.MULTILINE)
+_EXT_HEADER = re.compile(r'^[ \t"]*ITERATION[ \t,"]+(THETA|SIGMA|OMEGA)', re.MULTILINE)
 _COMPANION = re.compile(
-    r"^ *NAME[ \t,]+(THETA|SIGMA|OMEGA)|^ *\$PROB|NONLINEAR MIXED EFFECTS MODEL PROGRAM", re.MULTILINE
+    r'^[ \t"]*NAME[ \t,"]+(THETA|SIGMA|OMEGA)|^ *\$PROB|NONLINEAR MIXED EFFECTS MODEL PROGRAM', re.MULTILINE
 )
 _ELEMENT = re.compile(r"(OMEGA|SIGMA)\((\d+),(\d+)\)")
 _OTHER_WAY = "or use a bootstrap or SIR (PsN's raw_results file)."
@@ -32,12 +33,28 @@ class _Step:
 
     number: int
     method: str
+    is_design: bool = False  # From $DESIGN: the errors that a planned study would have.
     names: list[str] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
     rows: list[Floats] = field(default_factory=list)
 
     def special(self, code: int) -> Floats | None:
         return np.array(self.rows[self.labels.index(str(code))]) if str(code) in self.labels else None
+
+    @property
+    def is_chain(self) -> bool:
+        return bool(re.search("Bayes|NUTS", self.method, re.IGNORECASE))
+
+    @property
+    def has_errors(self) -> bool:
+        errors = self.special(_ERRORS)
+        return errors is not None and bool(np.any((errors > 0) & (errors < _NO_ERROR)))
+
+    @property
+    def shows_uncertainty(self) -> bool:
+        final = self.special(_FINAL)
+        finished = final is not None and bool(np.isfinite(final).all())
+        return finished and not self.is_design and (self.is_chain or self.has_errors)
 
     def iterations(self, first: int) -> Floats:
         rows = [row for label, row in zip(self.labels, self.rows, strict=True) if int(label) >= first]
@@ -48,10 +65,11 @@ def _steps(source: Source, corner: str) -> list[_Step]:
     """`corner` is the header's first word. The objective function's column is dropped."""
     steps: list[_Step] = []
     width = 0
-    for line, text in source.lines():
+    for line, written in source.lines():
+        text = written.replace('"', " ")
         cells = _CELL.findall(text)
         if title := _TITLE.match(text):
-            steps.append(_Step(int(title[1]), title[2].strip()))
+            steps.append(_Step(int(title[1]), title[2].strip(" ,\t"), bool(_DESIGN.search(text))))
         elif cells and cells[0] == corner:
             if not steps or steps[-1].names:
                 steps.append(_Step(len(steps) + 1, ""))
@@ -73,10 +91,18 @@ def _beside(source: Source, suffix: str) -> Source | None:
     return next((source.other(path) for path in paths if path.is_file()), None)
 
 
+def _other_step(steps: list[_Step]) -> str:
+    """Advice to pick a step, if there is one that would be read."""
+    numbers = [step.number for step in steps]
+    usable = [step.number for step in steps if step.shows_uncertainty and numbers.count(step.number) == 1]
+    return f" Or pick a finished step that shows uncertainty, with table={usable[-1]}." if usable else ""
+
+
 def _chosen(ext: Source, steps: list[_Step]) -> _Step:
     if not steps:
         raise ext.refusal("has no table of iterations, so no final estimates. Rerun the model.")
-    number = steps[-1].number if ext.step is None else ext.step
+    fits = [step for step in steps if not step.is_design]
+    number = (fits or steps)[-1].number if ext.step is None else ext.step
     matches = [step for step in steps if step.number == number]
     if not matches:
         there = listed(f"{step.number} ({step.method[:30]})" for step in steps)
@@ -85,6 +111,11 @@ def _chosen(ext: Source, steps: list[_Step]) -> _Step:
         raise ext.refusal(
             f"has {len(matches)} tables numbered {number}, as from several problems or simulated data sets. Use a "
             "run with one fit."
+        )
+    if matches[0].is_design:
+        raise ext.refusal(
+            f"has in table {number} the errors that $DESIGN predicts for a planned study, which come from no data. "
+            f"Use a fit with a covariance step, {_OTHER_WAY}{_other_step(steps)}"
         )
     return matches[0]
 
@@ -141,14 +172,17 @@ def _covariance(ext: Source, cov: Source, step: _Step) -> Floats:
     return matrix
 
 
+def _design_notes(steps: list[_Step]) -> list[str]:
+    return [f"Table {step.number} is from $DESIGN, and is not a fit." for step in steps if step.is_design][-1:]
+
+
 def _estimates(ext: Source, step: _Step, steps: list[_Step], final: Floats) -> Evidence:
     errors, cov = step.special(_ERRORS), _beside(ext, ".cov")
-    if errors is None or not np.any((errors > 0) & (errors < _NO_ERROR)):
-        usable = [other.number for other in steps if other is not step and other.special(_ERRORS) is not None]
-        hint = f" An estimation step that has standard errors is table={usable[-1]}." if usable else ""
+    if errors is None or not step.has_errors:
         raise ext.refusal(
             f"has no standard errors in table {step.number}: the covariance step failed or was not run, so the file "
-            f"says nothing of uncertainty. Rerun with $COVARIANCE, {_OTHER_WAY}{hint}"
+            f"says nothing of uncertainty. Rerun with $COVARIANCE, {_OTHER_WAY}{_other_step(steps)}"
+            + "".join(f" {note}" for note in _design_notes(steps))
         )
     if cov is None:
         raise ext.refusal(
@@ -174,6 +208,8 @@ def _estimates(ext: Source, step: _Step, steps: list[_Step], final: Floats) -> E
     codes, warnings = step.special(_TERMINATION), []
     if codes is not None and codes[0] != 0 and re.search("First Order|Laplac", step.method):
         warnings.append(f"The minimisation did not end successfully (code {codes[0]:g}). Check the run's listing.")
+    if "(Evaluation)" in step.method:
+        warnings.append("This step estimated nothing (MAXEVAL=0). Its errors hold only if its values came from a fit.")
     evidence = Evidence(
         "NONMEM estimates with their covariance",
         tuple(step.names[index] for index in keep),
@@ -208,17 +244,15 @@ def _read(source: Source) -> Reading:
     step = _chosen(ext, steps)
     final = step.special(_FINAL)
     if final is None or not np.isfinite(final).all():
-        done = [other.number for other in steps if other is not step and other.special(_FINAL) is not None]
         raise ext.refusal(
             f"has no final estimates in table {step.number}: the run was interrupted, failed or is still going. Let "
-            f"it finish, or rerun it{f', or pick a finished step with table={done[-1]}' if done else ''}."
+            f"it finish, or rerun it.{_other_step(steps)}"
         )
-    bayesian = re.search("Bayes|NUTS", step.method, re.IGNORECASE)
-    evidence = _chain(ext, step, final) if bayesian else _estimates(ext, step, steps, final)
+    evidence = _chain(ext, step, final) if step.is_chain else _estimates(ext, step, steps, final)
     among = f", of {len(steps)}" if len(steps) > 1 else ""
     note = f"Table {step.number} was read{among}: {step.method or 'untitled'}."
     chains = [] if evidence.draws is None else [evidence.draws]
-    return Reading(replace(evidence, notes=(note, *evidence.notes)), chains, own_estimates=True)
+    return Reading(replace(evidence, notes=(note, *_design_notes(steps), *evidence.notes)), chains, own_estimates=True)
 
 
 def _recognises(source: Source) -> bool:

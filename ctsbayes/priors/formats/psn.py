@@ -50,6 +50,22 @@ def _successful(table: Table, candidates: Flags, values: Floats) -> tuple[Ints, 
     return np.flatnonzero(kept), notes, [warning] if failed > 0.2 * total else []
 
 
+def _check_one_problem(source: Source, sir: bool) -> None:
+    """SIR evaluates many proposals in one run, each as a problem of its own, so there only a repeat is a fault."""
+    table = source.table
+    if sir and table.find("sample.id"):
+        samples = table.texts("sample.id")
+        if len(set(samples)) < len(samples):
+            raise source.refusal(
+                "has several rows with one sample.id, as from several problems or iterations. Keep only the rows of "
+                "the one you want."
+            )
+        return
+    for column in filter(table.find, ("subproblem",) if sir else ("problem", "subproblem")):
+        if len(set(table.texts(column)) - {""}) > 1:
+            raise source.refusal(f"has more than one {column} in each run. Keep only the rows of the one you want.")
+
+
 def _read(source: Source) -> Reading:
     table = source.table
     if table.find("actual.resamples"):
@@ -58,9 +74,7 @@ def _read(source: Source) -> Reading:
     methods = set(table.texts("method")) if table.find("method") else set()
     if any(map(table.find, _OTHER_TOOLS)) or methods - {"bootstrap", "sir", ""}:
         raise source.refusal("is from a PsN tool whose rows do not describe uncertainty. Use a bootstrap or SIR.")
-    for column in filter(table.find, ("problem", "subproblem")):
-        if np.any(table.numbers(column) > 1):
-            raise source.refusal(f"has more than one {column} in each run. Keep only the rows of the one you want.")
+    _check_one_problem(source, sir)
     names = _parameters(source, "sample_order" if sir else "ofv")
     values = np.column_stack([table.numbers(name) for name in names])
     original = np.isin([text.lower() for text in table.texts("model")], ["0", "0.0", "input"])
