@@ -30,11 +30,12 @@ def copy_example(example: str, folder: str | os.PathLike[str]) -> list[Path]:
     copies = {path: Path(folder, path.relative_to(source.parent)) for path in [source, *data]}
     try:
         for original, copy in copies.items():
-            if copy.exists() and (original == source or copy.read_bytes() != original.read_bytes()):
+            if os.path.lexists(copy) and (original == source or copy.read_bytes() != original.read_bytes()):
                 raise StudyError(f"{quoted(copy, 200)} exists already, and is left as it is. Choose another folder.")
         for original, copy in copies.items():
             copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(original, copy)
+            if not copy.exists():
+                shutil.copyfile(original, copy)
     except OSError as error:
         raise StudyError(
             f"{quoted(folder, 200)} cannot be written to: {error.strerror}. Choose another folder."

@@ -75,7 +75,8 @@ class Fit(Mapping[str, Evidence]):
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write `posterior.nc`, `parameters.csv` and the report, in place of any earlier. Returns the report's path."""
         page = fit_page(self._fitted, Path(folder, "posterior.nc"))
-        return page.save(Path(folder), "fit", {"parameters": self.parameters}, {"posterior.nc": self._write_posterior})
+        stored = {"posterior.nc": self._write_posterior}
+        return page.save(Path(folder), "fit", {"parameters": self.parameters}, stored, self._fitted.inputs)
 
     def __repr__(self) -> str:
         table = summary_table(self._fitted)

@@ -13,8 +13,6 @@ from ctsbayes.execution.checkpoint import Checkpoint
 from ctsbayes.power.result import DRAW, SOBOL
 from ctsbayes.questions.assurance.summarise import for_summary
 from ctsbayes.report.headline import answers
-from ctsbayes.results.csv import write_csv
-from ctsbayes.results.folder import Writer, write_folder
 from ctsbayes.results.netcdf import attributes, read_results, write_results
 from ctsbayes.results.result import ResultData
 
@@ -22,12 +20,14 @@ from ctsbayes.results.result import ResultData
 class Result:
     """What `Study.run` found. Each table is a copy, and the arrays are read-only, so the result cannot change."""
 
-    __slots__ = ("_checkpoint", "_results")
+    __slots__ = ("_checkpoint", "_inputs", "_results")
 
-    def __init__(self, results: ResultData, checkpoint: Checkpoint | None = None) -> None:
+    def __init__(
+        self, results: ResultData, checkpoint: Checkpoint | None = None, inputs: tuple[Path, ...] = ()
+    ) -> None:
         for variable in results.arrays.values():
             variable.values.flags.writeable = False
-        self._results, self._checkpoint = results, checkpoint
+        self._results, self._checkpoint, self._inputs = results, checkpoint, inputs
 
     @property
     def tables(self) -> Mapping[str, pd.DataFrame]:
@@ -69,14 +69,11 @@ class Result:
         """Write the report, `results.nc` and the tables, in place of any earlier run's. Returns the report's path."""
         from ctsbayes.report.pages.run import run_page
 
-        page = run_page(self._results).render()
-        writers: dict[str, Writer] = {f"{name}.csv": partial(write_csv, table) for name, table in self.tables.items()}
-        writers["results.nc"] = partial(write_results, self._results)
-        writers["report.html"] = partial(Path.write_text, data=page, encoding="utf-8")
-        write_folder(Path(folder), "run", writers)
+        stored = {"results.nc": partial(write_results, self._results)}
+        report = run_page(self._results).save(Path(folder), "run", self.tables, stored, self._inputs)
         if self._checkpoint is not None:
             self._checkpoint.discard()
-        return Path(folder, "report.html")
+        return report
 
     def __repr__(self) -> str:
         return "\n\n".join([self.headline, *(f"Warning: {message}" for message in self.warnings)])

@@ -1,7 +1,6 @@
 """The command line: arguments, progress and exit codes."""
 
 import gc
-import io
 import os
 import sys
 
@@ -13,12 +12,11 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The work is already shared among the cores.
     os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")  # Its failures reach the user as our own errors.
     gc.set_threshold(200_000, 50, 50)  # Loading libraries makes many objects and little garbage.
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
     from ctsbayes.cli.commands import app
-    from ctsbayes.cli.terminal import say
+    from ctsbayes.cli.terminal import keep_readable, say
 
+    keep_readable(sys.stdout)
+    keep_readable(sys.stderr)
     try:
         app(prog_name="ctsbayes")
     except StudyError as error:

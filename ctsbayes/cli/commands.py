@@ -3,20 +3,33 @@
 import re
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 import ctsbayes
 from ctsbayes.api.examples import copy_example
 from ctsbayes.cli.terminal import progress_bar, say
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.results.folder import check_folder, write_folder
+from ctsbayes.system import command_line
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except EOFError as error:  # Typer would take it for Ctrl-D at a prompt, and print only "Aborted!".
+            raise RuntimeError("a file or a pipe ended too soon") from error
+
+
+app = typer.Typer(
+    cls=_Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write to. [default: NAME-results]")]
@@ -41,9 +54,10 @@ Intervals = Annotated[
 def _pairs(texts: list[str] | None, option: str, example: str) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for text in texts or []:
-        name, _, value = (part.strip() for part in text.partition("="))
+        bare = re.sub(r"^'(.*)'$", r"\1", text)  # cmd.exe passes single quotes on.
+        name, _, value = (part.strip() for part in bare.partition("="))
         if not name or not value:
-            raise StudyError(f"{option} {quoted(text)} needs a name and a value, as in '{option} {example}'.")
+            raise StudyError(f"{option} {quoted(text)} needs a name and a value, as in {option} {example}.")
         if pairs.setdefault(name, value) != value:
             raise StudyError(f"{option} gives {quoted(name)} two values. Keep one.")
     return pairs
@@ -51,6 +65,12 @@ def _pairs(texts: list[str] | None, option: str, example: str) -> dict[str, str]
 
 def _load(path: Path, settings: list[str] | None) -> "ctsbayes.Study":
     return ctsbayes.load(path).set(**_pairs(settings, "--set", "n=200"))
+
+
+def _inputs(study: "ctsbayes.Study", *data: Path) -> tuple[Path, ...]:
+    from ctsbayes.study.inputs import input_files
+
+    return (*input_files(study._spec), *data)
 
 
 def _columns(texts: list[str] | None) -> dict[str, str]:
@@ -63,15 +83,15 @@ def _intervals(texts: list[str] | None) -> list[tuple[float, float]]:
     for text in texts or []:
         match = re.fullmatch(r"\s*(\d*\.?\d+)\s*[-:\u2013]\s*(\d*\.?\d+)\s*", text)
         if not match:
-            raise StudyError(f"--interval {quoted(text)} needs two times, as in '--interval 0-12'.")
+            raise StudyError(f"--interval {quoted(text)} needs two times, as in --interval 0-12.")
         intervals.append((float(match[1]), float(match[2])))
     return intervals
 
 
-def _save_table(table: "DataFrame", folder: Path, command: str, name: str) -> Path:
+def _save_table(table: "DataFrame", folder: Path, command: str, name: str, inputs: tuple[Path, ...]) -> Path:
     from ctsbayes.results.csv import write_csv
 
-    write_folder(folder, command, {name: partial(write_csv, table)})
+    write_folder(folder, command, {name: partial(write_csv, table)}, inputs)
     return folder / name
 
 
@@ -100,9 +120,11 @@ def run(
 ) -> None:
     """Compute a study, and write its report and tables. If it is interrupted, the same command resumes it."""
     folder = out or Path(f"{study.stem}-results")
-    check_folder(folder, "run")
+    loaded = _load(study, settings)
+    check_folder(folder, "run", ("report.html", "results.nc"), _inputs(loaded))
     with progress_bar() as progress:
-        result = _load(study, settings).run(workers=workers, progress=progress, executor=scheduler, checkpoint=folder)
+        result = loaded.run(workers=workers, progress=progress, executor=scheduler, checkpoint=folder)
+        check_folder(folder, "run", [f"{name}.csv" for name in result.tables], _inputs(loaded))
         report = result.save(folder)
     say(f"{result!r}\n\nReport: {report}")
 
@@ -124,7 +146,7 @@ def new(
     if example is not None:
         path, *data = copy_example(example, out)
         say("\n".join([f"Wrote {path}", *(f"Wrote {file} (synthetic data)" for file in data)]))
-        say(f"Next: ctsbayes run {quoted(path, 500) if ' ' in str(path) else path}")
+        say(f"Next: {command_line('ctsbayes', 'run', path)}")
         return
     titles = ctsbayes.examples()
     say("\n".join(f"{name:<{max(map(len, titles))}}  {title}" for name, title in titles.items()))
@@ -139,8 +161,9 @@ def simulate(
     settings: SetOption = None,
 ) -> None:
     """Write virtual trials as a table."""
-    table = _load(study, settings).simulate(trials)
-    path = _save_table(table, out or Path(f"{study.stem}-results"), "simulate", "trials.csv")
+    loaded = _load(study, settings)
+    table = loaded.simulate(trials)
+    path = _save_table(table, out or Path(f"{study.stem}-results"), "simulate", "trials.csv", _inputs(loaded))
     say("\n".join([*(f"Note: {note}" for note in table.attrs["notes"]), f"Wrote {len(table):,} rows to {path}"]))
 
 
@@ -149,8 +172,9 @@ def analyse(
     study: StudyPath, data: DataPath, out: Out = None, settings: SetOption = None, columns: Columns = None
 ) -> None:
     """Apply a study's analyses to real data."""
-    table = _load(study, settings).analyse(data, columns=_columns(columns))
-    path = _save_table(table, out or Path(f"{study.stem}-results"), "analyse", "analysis.csv")
+    loaded = _load(study, settings)
+    table = loaded.analyse(data, columns=_columns(columns))
+    path = _save_table(table, out or Path(f"{study.stem}-results"), "analyse", "analysis.csv", _inputs(loaded, data))
     for row in table.head(12).to_dict("records"):
         shown = {name: value for name, value in row.items() if value == value and name != "analysis"}
         pairs = (f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in shown.items())
@@ -165,19 +189,18 @@ def fit(
     out: Out = None,
     settings: SetOption = None,
     columns: Columns = None,
-    where: Annotated[str | None, typer.Option(metavar="CONDITION", help="The rows to fit, as in 'dvid == 1'.")] = None,
+    where: Annotated[str | None, typer.Option(metavar="CONDITION", help='The rows to fit, as in "dvid == 1".')] = None,
     draws: Annotated[int, typer.Option(metavar="N", help="The number of draws in each of four chains.")] = 2000,
     target_accept: Annotated[float, typer.Option(metavar="P", help="Raise it to remove divergences.")] = 0.95,
 ) -> None:
     """Fit a study's model to data, and write the posterior."""
     folder = out or Path(f"{study.stem}-fit")
-    check_folder(folder, "fit")
+    loaded = _load(study, settings)
+    check_folder(folder, "fit", ("report.html", "posterior.nc", "parameters.csv"), _inputs(loaded, data))
     with progress_bar() as progress:
         if progress:
             progress("Compiling and sampling", 0.0)
-        fitted = _load(study, settings).fit(
-            data, columns=_columns(columns), where=where, draws=draws, target_accept=target_accept
-        )
+        fitted = loaded.fit(data, columns=_columns(columns), where=where, draws=draws, target_accept=target_accept)
         report = fitted.save(folder)
     say(f"{fitted!r}\n\nPosterior: {folder / 'posterior.nc'}\nReport: {report}")
 
@@ -215,7 +238,7 @@ def nca(
 ) -> None:
     """Compute Cmax, AUC and half-life from concentrations."""
     folder = out or Path(f"{data.stem}-nca")
-    check_folder(folder, "nca")
+    check_folder(folder, "nca", ("report.html", "nca.csv"), [data])
     intervals, roles = _intervals(interval), _columns(columns)
     result = ctsbayes.nca(data, route=route, auc=auc, intervals=intervals, duration=duration, lloq=lloq, columns=roles)
     report = result.save(folder)
@@ -242,7 +265,7 @@ def dose_proportionality(
 ) -> None:
     """Judge whether exposure is proportional to dose."""
     folder = out or Path(f"{data.stem}-proportionality")
-    check_folder(folder, "dose-proportionality")
+    check_folder(folder, "dose-proportionality", inputs=[data])
     result = ctsbayes.dose_proportionality(
         data,
         random=random,
@@ -254,4 +277,5 @@ def dose_proportionality(
         intervals=_intervals(interval),
         first_day=first_day,
     )
+    check_folder(folder, "dose-proportionality", [f"{name}.csv" for name in result.tables], [data])
     say(f"{result!r}\n\nReport: {result.save(folder)}")

@@ -1,10 +1,43 @@
 """Printing, and the progress bar."""
 
+import codecs
+import io
+import os
+import re
 import shutil
 import sys
 import textwrap
+import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+_SIGNS = {"≤": "<=", "≥": ">=", "≠": "!=", "±": "+/-", "×": "x", "·": "*", "→": "->", "∞": "inf", "²": "^2", "³": "^3"}
+_SIGNS |= dict.fromkeys("−–—", "-") | dict.fromkeys("‘’", "'") | dict.fromkeys("“”", '"')
+
+
+def _spelt(character: str) -> str:
+    """In ASCII: a Greek letter by its name, a letter without its accent, and at worst a code such as \\u4e2d."""
+    if character in _SIGNS:
+        return _SIGNS[character]
+    plain = "".join(c for c in unicodedata.normalize("NFKD", character) if not unicodedata.combining(c))
+    if len(plain) == 1 and (greek := re.fullmatch(r"GREEK (\w+) LETTER .*?(\w+)", unicodedata.name(plain, ""))):
+        name = greek[2].lower().replace("lamda", "lambda")
+        return name.title() if greek[1] == "CAPITAL" else name
+    return plain if plain.isascii() else character.encode("ascii", "backslashreplace").decode()
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return "".join(map(_spelt, error.object[error.start : error.end])), error.end
+
+
+def keep_readable(stream: object) -> None:
+    """Windows gives redirected output a code page with no Greek, so that goes as UTF-8. Where a terminal or the user
+    sets the encoding, what it lacks is spelt out."""
+    if isinstance(stream, io.TextIOWrapper):
+        codecs.register_error("ctsbayes.spell_out", _spell_out)
+        fixed = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+        stream.reconfigure(encoding=stream.encoding if fixed else "utf-8", errors="ctsbayes.spell_out")
 
 
 def say(text: str, error: bool = False) -> None:

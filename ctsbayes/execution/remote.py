@@ -109,5 +109,5 @@ def connect(executor: Any, count: int) -> Remote:
     try:
         from ctsbayes.execution.cluster import Cluster
     except ImportError:
-        raise StudyError("a scheduler needs Dask. Install it with: pip install 'ctsbayes[cluster]'") from None
+        raise StudyError('a scheduler needs Dask. Install it with: pip install "ctsbayes[cluster]"') from None
     return Cluster(executor)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,10 +22,12 @@ from ctsbayes.priors.from_file import FromFile
 from ctsbayes.priors.joint import Priors, read_priors
 from ctsbayes.study.design import Design
 from ctsbayes.study.grid import Point
+from ctsbayes.study.inputs import input_files
 from ctsbayes.study.scenario import Scenario
 from ctsbayes.study.spec import Spec
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
+_MOST_DIVERGENT = 0.001  # As a share of the draws. Up to this, divergences earn only a warning.
 _REPLICATES = 200
 
 
@@ -33,6 +36,7 @@ class Fitted:
     title: str
     study: str
     source: str
+    inputs: tuple[Path, ...]
     subjects: int
     rows: int
     sampling: Sampling
@@ -85,21 +89,30 @@ def _summary(name: str, draws: Floats) -> dict[str, Value]:
     return row | diagnose(draws)
 
 
-def convergence_failures(table: pd.DataFrame, divergences: int) -> tuple[str, ...]:
+def convergence_failures(table: pd.DataFrame, divergences: int, draws: int) -> tuple[str, ...]:
     faults: list[str] = []
     if len(high := table[table["r_hat"] > MOST_R_HAT]):
         faults.append(f"R-hat is above {MOST_R_HAT} for {listed(high['parameter'])} (up to {high['r_hat'].max():.3f})")
     least = table[["ess_bulk", "ess_tail"]].min(axis=1)
     if len(low := table[least < LEAST_ESS]):
         faults.append(f"the effective sample size is below {LEAST_ESS} for {listed(low['parameter'])}")
-    if divergences:
-        faults.append(f"the sampler diverged in {divergences} of its draws")
+    if divergences > _MOST_DIVERGENT * draws:
+        faults.append(f"the sampler diverged in {divergences:,} of its {draws:,} draws")
     if not faults:
         return ()
     return (
         f"THE FIT HAS NOT CONVERGED: {'; '.join(faults)}. Do not rely on this posterior. Raise --draws, raise "
         "--target-accept if there are divergences, or give firmer priors to what the data cannot tell apart.",
     )
+
+
+def divergence_warnings(divergences: int, draws: int) -> list[str]:
+    if not 0 < divergences <= _MOST_DIVERGENT * draws:
+        return []
+    return [
+        f"The sampler diverged in {divergences:,} of its {draws:,} draws. So few seldom move a summary, but they can "
+        "mark a tail that it explores poorly. If the tails matter, raise --target-accept and compare."
+    ]
 
 
 def _prior_notes(priors: Priors, sampled: Sequence[str]) -> list[str]:
@@ -109,7 +122,14 @@ def _prior_notes(priors: Priors, sampled: Sequence[str]) -> list[str]:
         for prior in priors.lines
         if isinstance(prior, FromFile) and prior.names[0] in sampled
     ]
-    if kept := [name for name in priors.coordinates if name not in sampled]:
+    kept = []
+    for name in (name for name in priors.coordinates if name not in sampled):
+        above = [parent for line in needed_for([name], priors.lines) for parent in line.names if parent in sampled]
+        if above:
+            notes.append(f"The data bear on {name} only through {listed(above)}, on which its prior depends.")
+        else:
+            kept.append(name)
+    if kept:
         notes.append(f"The data do not bear on {listed(kept)}, so the prior is kept.")
     return notes
 
@@ -171,12 +191,13 @@ def fit_study(
     summary = pd.DataFrame([_summary(name, draws) for name, draws in after.items()])
     rng = generator(options.seed, "fit", "predictive check")
     chosen = rng.integers(options.chains * options.draws, size=(_REPLICATES, 1))
-    true_values = {**settings, **{name: draws.ravel()[chosen] for name, draws in after.items()}}
-    divergences = int(statistics["diverging"].sum())
+    true_values = {**settings, **{name: values.ravel()[chosen] for name, values in after.items()}}
+    divergences, draws = int(statistics["diverging"].sum()), options.chains * options.draws
     return Fitted(
         title=spec.title,
         study=spec.with_sections({}).text if spec.overrides else spec.text,
         source=table.source,
+        inputs=(*input_files(spec), Path(table.source).absolute()),
         subjects=len(data.first_rows),
         rows=len(data.subject),
         sampling=options,
@@ -189,8 +210,9 @@ def fit_study(
         replicated=replicate(data, correlations, true_values, _REPLICATES, rng),
         times=data.times,
         notes=(*data.notes, *_prior_notes(priors, list(sampled))),
-        failures=convergence_failures(summary[summary["parameter"].isin(list(sampled))], divergences),
+        failures=convergence_failures(summary[summary["parameter"].isin(list(sampled))], divergences, draws),
         other_warnings=(
+            *divergence_warnings(divergences, draws),
             *data.warnings,
             *_design_warnings(point.scenario.design, data),
             *_censoring_warnings(point.scenario, data),

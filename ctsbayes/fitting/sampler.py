@@ -1,9 +1,11 @@
 """Building the PyMC model, and sampling it with nutpie."""
 
 import logging
+import pickle
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,9 @@ _NO_START = (
     "in other units than the priors, a log or root of a negative value, a probability outside 0 to 1, or a bound "
     "that excludes some data."
 )
+# What numba raises on a cache file that is cut short, garbled or out of reach.
+_BAD_CACHE = (EOFError, OSError, pickle.UnpicklingError, UnicodeDecodeError)
+_log = logging.getLogger("ctsbayes")
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,19 @@ class Sampling:
     chains: int
     target_accept: float
     cores: int | None
+
+
+def _compiled(model: Any) -> Any:
+    import nutpie
+    import pytensor
+
+    try:
+        return nutpie.compile_pymc_model(model, var_names=["parameters"])
+    except _BAD_CACHE:
+        with pytensor.config.change_flags(numba__cache=False):
+            compiled = nutpie.compile_pymc_model(model, var_names=["parameters"])
+    _log.warning("PyTensor's cache cannot be used, so fits are slower. Delete %s.", pytensor.config.base_compiledir)
+    return compiled
 
 
 def sample(
@@ -63,7 +81,7 @@ def sample(
             pm.Potential("density", pm.math.switch(total > IMPOSSIBLE / 2, total, -np.inf))
             names = [name for prior in lines if prior.random for name in prior.names]
             pm.Deterministic("parameters", pm.math.stack([tensor(parameters.values[name]) for name in names]))
-            compiled = nutpie.compile_pymc_model(model, var_names=["parameters"])
+            compiled = _compiled(model)
         try:
             trace = nutpie.sample(
                 compiled,

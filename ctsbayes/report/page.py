@@ -1,7 +1,7 @@
 """A report as a list of plain blocks, and its rendering as one self-contained page. All text is escaped."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -81,10 +81,18 @@ class Page:
         return _UNSHOWABLE.sub(" ", html)
 
     def save(
-        self, folder: Path, command: str, tables: Mapping[str, pd.DataFrame], others: Mapping[str, Writer] = {}
+        self,
+        folder: Path,
+        command: str,
+        tables: Mapping[str, pd.DataFrame],
+        others: Mapping[str, Writer] = {},
+        inputs: Collection[Path] = (),
     ) -> Path:
-        """Write the page, a CSV file for each table, and any other files by name. Returns the page's path."""
+        """Write the page, a CSV file for each table, and any other files by name. Returns the page's path.
+
+        It is refused if it would move or replace one of the `inputs`.
+        """
         writers: dict[str, Writer] = {f"{name}.csv": partial(write_csv, table) for name, table in tables.items()}
         writers |= {**others, "report.html": partial(Path.write_text, data=self.render(), encoding="utf-8")}
-        write_folder(folder, command, writers)
+        write_folder(folder, command, writers, inputs)
         return folder / "report.html"

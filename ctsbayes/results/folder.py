@@ -1,19 +1,24 @@
 """Writing a command's files into a folder, all of them or none, and never mixed with an earlier run's."""
 
 import json
+import logging
 import os
 import shutil
 import signal
-import tempfile
 import threading
-from collections.abc import Callable, Iterator, Mapping
+import uuid
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ctsbayes.errors import StudyError, quoted
+from ctsbayes.system import can_write, nearest_existing
 
 MANIFEST = ".ctsbayes.json"  # For each command, the files that it wrote here.
-_PREVIOUS = ".ctsbayes-previous"
+LOCK = ".ctsbayes.lock"
+_PREVIOUS, _STAGED = ".ctsbayes-previous", ".ctsbayes-new-"
+_PATIENCE = 120.0  # Seconds, for another writer to finish.
+_log = logging.getLogger("ctsbayes")
 Writer = Callable[[Path], object]
 
 
@@ -25,15 +30,39 @@ def _manifest(folder: Path) -> dict[str, list[str]]:
         return {}
 
 
-def check_folder(folder: Path, command: str, names: tuple[str, ...] = ("report.html",)) -> None:
+def _same(first: Path, second: Path) -> bool:
+    """Whatever the links and the letter case."""
+    try:
+        return first.samefile(second)
+    except (OSError, ValueError):
+        return False
+
+
+def _refuse_to_move(inputs: Collection[Path], targets: Collection[Path]) -> None:
+    for path in inputs:
+        places = (path, *Path(os.path.realpath(path)).parents)
+        if any(_same(target, place) for target in targets for place in places):
+            raise StudyError(
+                f"{quoted(path, 200)} is an input, and saving the results there would move or replace it. Choose "
+                "another folder for the results."
+            )
+
+
+def check_folder(
+    folder: Path, command: str, names: Collection[str] = ("report.html",), inputs: Collection[Path] = ()
+) -> None:
     """Refuse a folder that cannot take these files. Called before the work too, so that none is wasted."""
-    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    if (nearest := nearest_existing(folder)) is None:
+        raise StudyError(f"{quoted(folder, 200)} is on a drive that cannot be found. Choose another folder.")
     if not nearest.is_dir():
         raise StudyError(f"{quoted(nearest, 200)} is a file, so results cannot go there. Name a folder.")
-    if not os.access(nearest, os.W_OK | os.X_OK):
+    if not can_write(nearest):
         raise StudyError(f"{quoted(nearest, 200)} cannot be written to. Choose another folder for the results.")
-    for other, files in _manifest(folder).items():
-        if other != command and any(name in files and (folder / name).exists() for name in names):
+    real = Path(os.path.realpath(folder))  # 'new/..' leads somewhere only once 'new' has been made.
+    manifest = _manifest(real)
+    _refuse_to_move(inputs, [real / name for name in (*names, *manifest.get(command, []), _PREVIOUS)])
+    for other, files in manifest.items():
+        if other != command and any(name in files and (real / name).exists() for name in names):
             raise StudyError(
                 f"{quoted(folder, 200)} holds the results of 'ctsbayes {other}', which this would partly overwrite. "
                 "Choose another folder."
@@ -42,19 +71,29 @@ def check_folder(folder: Path, command: str, names: tuple[str, ...] = ("report.h
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """One writer at a time. Windows cannot lock a folder, and there two writers must be kept apart by the user."""
-    if os.name == "nt":
-        yield
-        return
-    import fcntl
+    """One writer at a time, where the file system has locks. Its holder clears away what a killed writer left."""
+    from filelock import FileLock
 
-    handle = os.open(folder, os.O_RDONLY)
+    lock = FileLock(folder / LOCK, timeout=_PATIENCE)
+    with suppress(OSError, NotImplementedError):
+        lock.acquire()
+        for abandoned in folder.glob(f"{_STAGED}*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
     try:
-        with suppress(OSError):  # Some network file systems have no locks.
-            fcntl.flock(handle, fcntl.LOCK_EX)
         yield
     finally:
-        os.close(handle)
+        lock.release()
+
+
+@contextmanager
+def _staging(folder: Path) -> Iterator[Path]:
+    """Not a `tempfile` folder: on Windows its files stay private to their maker after they are moved out."""
+    staged = folder / f"{_STAGED}{uuid.uuid4().hex[:8]}"
+    staged.mkdir()
+    try:
+        yield staged
+    finally:
+        shutil.rmtree(staged, ignore_errors=True)
 
 
 @contextmanager
@@ -72,7 +111,7 @@ def _uninterrupted() -> Iterator[None]:
 
 def _spare_name(path: Path) -> Path:
     count = 1
-    while (spare := path.with_name(f"{path.name}.{count}.bak")).exists():
+    while os.path.lexists(spare := path.with_name(f"{path.name}.{count}.bak")):
         count += 1
     return spare
 
@@ -81,11 +120,12 @@ def _swap(folder: Path, staged: Path, command: str, names: list[str]) -> None:
     """Every earlier file leaves before any new one arrives, and a failure undoes the moves."""
     manifest, previous = _manifest(folder), folder / _PREVIOUS
     own = [name for name in manifest.get(command, []) if (folder / name).is_file()]
-    foreign = [name for name in names if name not in own and (folder / name).exists()]
+    foreign = [folder / name for name in names if name not in own and os.path.lexists(folder / name)]
+    backups = [(path, _spare_name(path)) for path in foreign]
     (staged / MANIFEST).write_text(json.dumps(manifest | {command: names}), "utf-8")
     previous.mkdir(exist_ok=True)
     moves = [(folder / name, previous / name) for name in own]
-    moves += [(folder / name, _spare_name(folder / name)) for name in foreign]
+    moves += backups
     if (folder / MANIFEST).exists():
         moves.append((folder / MANIFEST, previous / MANIFEST))
     moves += [(staged / name, folder / name) for name in [MANIFEST, *names]]
@@ -97,25 +137,33 @@ def _swap(folder: Path, staged: Path, command: str, names: list[str]) -> None:
     except OSError:
         for source, target in reversed(done):
             os.replace(target, source)
-        previous.rmdir()
+        with suppress(OSError):
+            previous.rmdir()
         raise
     shutil.rmtree(previous, ignore_errors=True)
+    for path, spare in backups:
+        _log.warning("%s was in the way of a result, and is kept as %s.", quoted(path, 200), quoted(spare.name))
 
 
-def write_folder(folder: Path, command: str, writers: Mapping[str, Writer]) -> None:
-    """Replace what `command` last wrote here. Any other file stays, renamed to `.bak` if it is in the way."""
-    check_folder(folder, command, tuple(writers))
+def _remove_if_unused(folder: Path) -> None:
+    with suppress(OSError):
+        if os.listdir(folder) == [LOCK]:
+            (folder / LOCK).unlink()
+        folder.rmdir()
+
+
+def write_folder(folder: Path, command: str, writers: Mapping[str, Writer], inputs: Collection[Path] = ()) -> None:
+    """Replace what `command` last wrote here. Any other file stays, renamed to `.bak` if it is in the way, unless it
+    is one of the `inputs`: then nothing is written."""
+    check_folder(folder, command, tuple(writers), inputs)
     existed = folder.exists()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with _locked(folder):
-            for abandoned in folder.glob(".ctsbayes-new-*"):
-                shutil.rmtree(abandoned, ignore_errors=True)
-            with tempfile.TemporaryDirectory(prefix=".ctsbayes-new-", dir=folder) as staged:
-                for name, write in writers.items():
-                    write(Path(staged, name))
-                with _uninterrupted():
-                    _swap(folder, Path(staged), command, list(writers))
+        with _locked(folder), _staging(folder) as staged:
+            for name, write in writers.items():
+                write(staged / name)
+            with _uninterrupted():
+                _swap(folder, staged, command, list(writers))
     except OSError as error:
         raise StudyError(
             f"the results could not be written to {quoted(folder, 200)}: {error.strerror or error}. Anything there is "
@@ -123,5 +171,4 @@ def write_folder(folder: Path, command: str, writers: Mapping[str, Writer]) -> N
         ) from None
     finally:
         if not existed:
-            with suppress(OSError):
-                folder.rmdir()  # Succeeds only if nothing was written.
+            _remove_if_unused(folder)

@@ -6,9 +6,12 @@ import zipfile
 
 import pandas as pd
 import pytest
+import typer
 from support import ROOT, STUDY, command
+from typer.testing import CliRunner
 
 import ctsbayes
+from ctsbayes.cli.commands import app
 from ctsbayes.fitting.caches import writable_caches
 
 
@@ -84,3 +87,28 @@ def test_the_sampler_needs_no_home_folder(tmp_path, monkeypatch):
         os.makedirs(folder, exist_ok=True)
         assert os.path.isdir(os.environ["XDG_CACHE_HOME"])
     assert (own, dict(os.environ)) == ("floatX=float64", before)
+
+
+def test_an_unexpected_end_of_file_is_not_taken_for_the_users_abort(monkeypatch):
+    def cut_short():
+        raise EOFError("Ran out of input")
+
+    monkeypatch.setattr(ctsbayes, "examples", cut_short)
+    with pytest.raises(RuntimeError) as caught:
+        app(["new"])
+    assert str(caught.value.__cause__) == "Ran out of input"
+
+
+def test_every_command_has_help_and_refuses_an_unknown_option(tmp_path):
+    for name in typer.main.get_command(app).commands:
+        shown, refused = (CliRunner().invoke(app, [name, option]) for option in ("--help", "--unknown"))
+        assert (shown.exit_code, "Usage:" in shown.output, refused.exit_code) == (0, True, 2), name
+    assert command("run", cwd=tmp_path).returncode == 2
+
+
+def test_an_interruption_exits_130(monkeypatch):
+    def interrupted():
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(ctsbayes, "examples", interrupted)
+    assert CliRunner().invoke(app, ["new"]).exit_code == 130

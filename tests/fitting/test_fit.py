@@ -101,4 +101,4 @@ def test_a_sweep_is_refused():
 @pytest.mark.parametrize(("r_hat", "size", "divergences"), [(1.05, 900, 0), (1.0, 90, 0), (1.0, 900, 3)])
 def test_each_failure_to_converge_is_announced(r_hat, size, divergences):
     table = pd.DataFrame([{"parameter": "a", "r_hat": r_hat, "ess_bulk": 900, "ess_tail": size}])
-    assert "NOT CONVERGED" in convergence_failures(table, divergences)[0]
+    assert "NOT CONVERGED" in convergence_failures(table, divergences, 2000)[0]

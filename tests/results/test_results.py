@@ -8,7 +8,7 @@ from support import STUDY, load_text, refusal
 
 import ctsbayes
 from ctsbayes.report.numbers import percent, plain
-from ctsbayes.results.folder import write_folder
+from ctsbayes.results.folder import LOCK, MANIFEST, write_folder
 
 
 def writers(text, *names):
@@ -16,7 +16,7 @@ def writers(text, *names):
 
 
 def contents(folder):
-    return {path.name: path.read_text() for path in folder.iterdir() if path.name != ".ctsbayes.json"}
+    return {path.name: path.read_text() for path in folder.iterdir() if path.name not in (MANIFEST, LOCK)}
 
 
 def test_stored_results_open_whole(tmp_path):

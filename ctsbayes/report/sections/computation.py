@@ -1,6 +1,5 @@
 """The report's account of how power was computed, and of how to compute it again."""
 
-import shlex
 from collections.abc import Iterator, Sequence
 
 import pandas as pd
@@ -9,6 +8,7 @@ from ctsbayes.report.numbers import count, percent, points, share
 from ctsbayes.report.page import Block, Code, HtmlTable, Paragraph
 from ctsbayes.report.records import label_table
 from ctsbayes.results.result import Record, ResultData
+from ctsbayes.system import command_line
 
 
 def _by_formula(rows: pd.DataFrame) -> Paragraph:
@@ -59,5 +59,5 @@ def rerun_blocks(results: ResultData) -> Iterator[Block]:
     yield Paragraph(
         f"Made with {versions}, and seed {info.seed}. Save the study below, beside any files it names, and run:"
     )
-    yield Code(shlex.join(words))
+    yield Code(command_line(*words))
     yield Code(info.study)
