@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ctsbayes.data.nca.columns import NcaOptions
+from ctsbayes.data.records.columns import without_comments
 from ctsbayes.data.tables.cells import Texts
 from ctsbayes.data.tables.roles import find_roles
 from ctsbayes.data.tables.table import Table, folded
@@ -20,7 +21,7 @@ from ctsbayes.proportionality.observations import Exposures
 
 DESIGN = ("subject", "dose", "nominal", "period", "day", "sequence", "analyte")
 ROLES = (*DESIGN, "trough")
-_FROM_NCA = re.compile(r"cmax|tmax|tlag|half_life|mrt|auc_last|auc_inf|auc_\d.*")
+_FROM_NCA = re.compile(r"cmax|tmax|tlag|half_life|mrt|auc_last|auc_inf|auc_tau|auc_\d.*")
 _NCA_MARKS = {"lambda_z_points", "large_extrapolation", "cpredose", "tlast"}  # The columns by which nca.csv is known.
 
 
@@ -174,6 +175,7 @@ def _from_metrics(
 def read_observations(table: Table, reading: Reading, notes: list[str], warnings: list[str]) -> Exposures:
     """The active doses' metrics. What is left out or assumed is added to `notes` and `warnings`."""
     columns = reading.columns
+    table = without_comments(table, [*columns.values(), *reading.metrics])
     profiles = _is_timed(table, columns) and _has(table, "conc", columns)
     roles = _roles(table, ("dose", "nominal") if profiles else ROLES, columns, notes)
     placebo = 0
@@ -186,6 +188,8 @@ def read_observations(table: Table, reading: Reading, notes: list[str], warnings
         raise table.error("an interval needs concentrations over time. Name their columns with --columns.")
     else:
         found, conditions = _from_metrics(table, roles, columns, reading.metrics, notes)
+        for name in (roles["dose"], *found.kinds):
+            warnings += table.code_warnings(name)
     design = found.design
     if "exposure" not in found.kinds.values():
         raise table.error("no column holds an exposure, such as AUC or Cmax. Name one with --metric.")

@@ -4,6 +4,7 @@ import numpy as np
 
 from ctsbayes.numerics.arrays import Flags, Floats, Ints, Value
 from ctsbayes.numerics.jit import kernel
+from ctsbayes.numerics.times import TIME_TOLERANCE
 
 METRICS = (
     "cmax", "tmax", "auc_last", "auc_inf", "lambda_z", "lambda_z_points", "half_life", "tlag", "mrt", "ctrough",
@@ -17,10 +18,10 @@ _R2_TIE = 1e-4
 
 
 @kernel
-def _curve(time: Floats, conc: Floats, bolus: bool, t: Floats, c: Floats, out: Floats) -> tuple[int, int]:
+def _curve(time: Floats, conc: Floats, bolus: bool, start: float, t: Floats, c: Floats, out: Floats) -> tuple[int, int]:
     """Fill `t` and `c` with the curve from time 0. Returns its length, and the index of its first real sample."""
     size, first, measurable = 1, 1, False
-    t[0], c[0] = 0.0, 0.0
+    t[0], c[0] = 0.0, start
     for row in range(time.size):
         if np.isnan(conc[row]):
             continue
@@ -77,16 +78,25 @@ def _partial_area(t: Floats, c: Floats, start: float, end: float, log_down: bool
             else:
                 left, right = c[i] + (c[i + 1] - c[i]) * u, c[i] + (c[i + 1] - c[i]) * v
             area += _trapezoid(low, left, high, right, log_down)[0]
-    if end > t[-1] * (1 + 1e-9) and c[-1] > 0:
+    if end > t[-1] * (1 + TIME_TOLERANCE) and c[-1] > 0:
         area += c[-1] * (np.exp(-lambda_z * max(start - t[-1], 0.0)) - np.exp(-lambda_z * (end - t[-1]))) / lambda_z
     return area
 
 
 @kernel
 def _profile(
-    time: Floats, conc: Floats, bolus: bool, log_down: bool, intervals: Floats, t: Floats, c: Floats, out: Floats
+    time: Floats,
+    conc: Floats,
+    bolus: bool,
+    start: float,
+    input_end: float,
+    log_down: bool,
+    intervals: Floats,
+    t: Floats,
+    c: Floats,
+    out: Floats,
 ) -> None:
-    size, first = _curve(time, conc, bolus, t, c, out)
+    size, first = _curve(time, conc, bolus, start, t, c, out)
     if size == 1:
         return
     peak = first + np.argmax(c[first:size])
@@ -102,8 +112,8 @@ def _profile(
     for i in range(size - 1):
         area, moment = _trapezoid(t[i], c[i], t[i + 1], c[i + 1], log_down)
         auc, aumc = auc + area, aumc + moment
-    tail = peak if bolus else peak + 1
-    while tail < size and c[tail] == 0:
+    tail = peak if bolus and input_end == 0 else peak + 1
+    while tail < size and (c[tail] == 0 or t[tail] < input_end * (1 + TIME_TOLERANCE)):
         tail += 1
     _terminal_slope(t[tail:size], c[tail:size], out)
     rate = out[_LAMBDA_Z]
@@ -116,23 +126,42 @@ def _profile(
 
 
 @kernel
-def _profiles(time: Floats, conc: Floats, edges: Ints, bolus: Flags, log_down: bool, intervals: Floats) -> Floats:
+def _profiles(
+    time: Floats,
+    conc: Floats,
+    edges: Ints,
+    bolus: Flags,
+    start: Floats,
+    input_end: Floats,
+    log_down: bool,
+    intervals: Floats,
+) -> Floats:
     out = np.full((edges.size - 1, _INTERVALS + intervals.shape[1]), np.nan)
     t, c = np.empty((2, np.diff(edges).max() + 1))
     for i in range(edges.size - 1):
         rows = slice(edges[i], edges[i + 1])
-        _profile(time[rows], conc[rows], bolus[i], log_down, intervals[i], t, c, out[i])
+        _profile(time[rows], conc[rows], bolus[i], start[i], input_end[i], log_down, intervals[i], t, c, out[i])
     return out
 
 
 def profile_metrics(
-    time: Floats, conc: Floats, edges: Ints, bolus: Flags, intervals: Floats, log_down: bool = True
+    time: Floats,
+    conc: Floats,
+    edges: Ints,
+    bolus: Flags,
+    intervals: Floats,
+    log_down: bool = True,
+    start: Floats | float = 0.0,
+    input_end: Floats | float = 0.0,
 ) -> Floats:
     """A row for each profile: `METRICS`, then the area over each interval. What cannot be estimated is NaN.
 
     Profile i is the rows from `edges[i]` up to `edges[i + 1]`, in rising order of time. A concentration of NaN is
-    missing, and one of 0 or less is below the limit. `intervals` broadcasts to (profile, interval, 2).
+    missing, and one of 0 or less is below the limit. `intervals` broadcasts to (profile, interval, 2). A curve with no
+    pre-dose sample begins at `start`, and no sample up to `input_end` is part of the terminal phase.
     """
     spans = np.broadcast_to(intervals, (len(edges) - 1, *intervals.shape[-2:]))
     time, conc, spans = (np.array(values, dtype=float, order="C") for values in (time, conc, spans))
-    return np.asarray(_profiles(time, conc, edges.astype(np.int64), np.array(bolus, dtype=bool), log_down, spans))
+    starts, ends = (np.full(len(edges) - 1, values, dtype=float) for values in (start, input_end))
+    sudden = np.array(bolus, dtype=bool)
+    return np.asarray(_profiles(time, conc, edges.astype(np.int64), sudden, starts, ends, log_down, spans))

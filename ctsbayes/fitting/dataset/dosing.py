@@ -4,18 +4,42 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from ctsbayes.data.nonmem_records import read_doses
+from ctsbayes.data.nonmem_records import Doses
+from ctsbayes.data.records.events import Events, in_order
 from ctsbayes.errors import listed
+from ctsbayes.fitting.dataset.marks import check_doses
 from ctsbayes.fitting.dataset.matching import Matcher
 from ctsbayes.fitting.dataset.occasions import shared
 from ctsbayes.fitting.likelihood.steps import FitStep, compartments_as_written
 from ctsbayes.fitting.linear_ode.compartments import Compartments, EventTable, events_for
 from ctsbayes.language.model.variable import Level
-from ctsbayes.numerics.arrays import Flags, Floats
+from ctsbayes.numerics.arrays import Flags
+
+
+def _doses(matcher: Matcher, records: Events, notes: list[str]) -> Doses:
+    table, names = matcher.table, compartments_as_written(matcher.model)
+    check_doses(table, records)
+    if (unknown := records.dosed & (records.compartment > len(names))).any():
+        choices = listed((f"{number} ({name})" for number, name in enumerate(names, 1)), last="or")
+        if table.find("CMT") and table.texts("CMT")[unknown.argmax()] not in ("", "0"):
+            table.refuse_cells("CMT", unknown, f"is no compartment. Write {choices}.")
+        table.refuse_cells("EVID", unknown, f"names no compartment. Write EVID 1, with a CMT of {choices}.")
+    events = in_order(records)
+    doses = events.select(events.amount > 0)
+    if len(doses.row) > 1:
+        notes.append(f"The data hold {len(doses.row):,} doses.")
+    notes += [
+        f"Doses with CMT {number} go into {names[number - 1]}."
+        if number
+        else f"Doses with no CMT go into {names[0]}, the first compartment written."
+        for number in np.unique(doses.compartment)
+    ]
+    into = np.array([names[0], *names], object)[doses.compartment]
+    return Doses(doses.row, doses.time, doses.amount, doses.rate, into)
 
 
 def dose_events(
-    matcher: Matcher, steps: Sequence[FitStep], time: Floats, kept: Flags, inputs: Collection[str]
+    matcher: Matcher, steps: Sequence[FitStep], records: Events, kept: Flags, inputs: Collection[str]
 ) -> EventTable | None:
     """The doses and the `kept` samples as a schedule for the compartments, if the data depend on any."""
     table, period, subject = matcher.table, matcher.units[Level.PERIOD], matcher.units[Level.SUBJECT]
@@ -26,7 +50,8 @@ def dose_events(
                 "No compartment bears on the data, so the dose rows drive nothing. Formulas must hold the dosing."
             )
         return None
-    doses = read_doses(table, time, compartments_as_written(matcher.model))
+    time, notes = records.time, list[str]()
+    doses = _doses(matcher, records, notes)
     if len(doses.row):
         if "subject" not in matcher.roles:
             raise matcher.error("doses need a column of subjects. Name it ID, or use --columns subject=COLUMN.")
@@ -62,5 +87,5 @@ def dose_events(
                 "time runs on from one period to the next, but each period starts afresh. "
                 "Count time from the start of each period, or remove the period column."
             )
-    matcher.notes += doses.notes
+    matcher.notes += notes
     return events_for(system, period, time, np.flatnonzero(kept), doses)

@@ -4,12 +4,14 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from ctsbayes.data.nonmem_records import row_kinds
+from ctsbayes.data.records import columns as read
+from ctsbayes.data.records.events import Events, read_records
 from ctsbayes.data.tables.roles import find_roles
 from ctsbayes.data.tables.table import Table
 from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
+from ctsbayes.fitting.dataset.marks import check_resets
 from ctsbayes.fitting.dataset.occasions import HOW_OFTEN, once_each, row_units, shared
-from ctsbayes.fitting.likelihood.steps import PERIOD, FitStep, used_names
+from ctsbayes.fitting.likelihood.steps import PERIOD, FitStep, compartments_as_written, used_names
 from ctsbayes.fitting.linear_ode.compartments import Compartments
 from ctsbayes.language.expressions.functions import check_calls, evaluate
 from ctsbayes.language.expressions.parser import parse
@@ -32,6 +34,8 @@ def _match(table: Table, names: Sequence[str], given: Mapping[str, str]) -> dict
             hint = suggestion(name, [*_ROLES, *names], "names")
             raise StudyError(f"a column is given for {quoted(name)}, which the model does not have. {hint}")
     found = {name: table.column(given[name]) for name in names if name in given}
+    if marks := read.comment_column(table, found.values()):
+        names = [name for name in names if name.casefold() != marks.casefold()]
     found |= {name: name for name in names if name not in found and name in table.names and name not in found.values()}
     taken = set(found.values())
     loose: dict[str, str] = {}
@@ -78,14 +82,37 @@ class Matcher:
         if timed and "time" not in self.roles:
             raise self.error("the model changes with time, but no column is named time. Use --columns time=COLUMN.")
         self.units = row_units(table, self.roles)
-        every: Flags = np.ones(len(table), bool)
-        self.dosed, self.sampled = row_kinds(table) if timed else (~every, every)
+        self.records = self._records() if timed else None
+        self.dosed, self.sampled = self._row_kinds()
         label = self.roles.get("subject")
         self.notes.append(f"Subjects are named in the column {label}." if label else "Each row is a subject.")
         if periods and "period" not in self.roles:
             self.warnings.append(
                 "There is no period column, so 'per period' is once a subject. Use --columns period=COLUMN."
             )
+
+    def _records(self) -> Events:
+        table, period, columns = self.table, self.units[Level.PERIOD], read.item_columns(self.table)
+        if "subject" in self.roles:
+            read.refuse_stray_subject(table, self.roles["subject"])
+        time, unit = read.read_time(table, self.roles["time"], columns, period, self.notes, self.warnings)
+        items = read.read_items(table, columns, unit, compartments_as_written(self.model))
+        records = read_records(period, time, items, table.location)
+        check_resets(table, records)
+        if "AMT" not in items:
+            table.refuse_rows(records.dosed, "this row is a dose (EVID 1), but there is no column AMT. Add it.")
+        return records
+
+    def _row_kinds(self) -> tuple[Flags, Flags]:
+        """Which rows are doses, and which may hold a sample. Without time, only EVID and MDV say so."""
+        if self.records:
+            return self.records.amount > 0, self.records.observed
+        table, zeros = self.table, np.zeros(len(self.table))
+        items = {item: table.numbers(item) for item in ("EVID", "MDV") if table.find(item)}
+        sampled = read_records(self.units[Level.SUBJECT], zeros, items, table.location).observed
+        if not sampled.all():
+            self.notes.append(f"Rows that hold no sample, by {listed(items)}, were left out: {np.sum(~sampled):,}.")
+        return zeros > 0, sampled
 
     def error(self, message: str) -> StudyError:
         return StudyError(message, Location(self.table.source))
@@ -140,7 +167,8 @@ class Matcher:
                     f"{quoted(f'{name}=COLUMN')}. {suggestion(name, [*parameters, *settings, *table.names], 'names')}",
                     self.model.free[name],
                 )
-            values = table.numbers(columns[name])
+            is_time = self.records is not None and columns[name] == self.roles["time"]
+            values = self.records.time if self.records and is_time else table.numbers(columns[name])
             if self.dosed.any() and columns[name] == table.find("AMT"):
                 values[~self.dosed] = np.nan
             if self.timed and name != TIME:  # A covariate may be written once.

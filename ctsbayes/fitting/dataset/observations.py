@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctsbayes.data.nonmem_records import ITEMS, check_samples
+from ctsbayes.data.records.columns import comment_column, item_columns, without_comments
 from ctsbayes.data.tables.table import Table
 from ctsbayes.errors import Location, StudyError, listed, quoted
 from ctsbayes.fitting.dataset.dosing import dose_events
+from ctsbayes.fitting.dataset.marks import KINDS_OF_SAMPLE, check_samples
 from ctsbayes.fitting.dataset.matching import Matcher, meeting
 from ctsbayes.fitting.dataset.occasions import HOW_OFTEN, first_rows, numbered, once_each, shared
 from ctsbayes.fitting.likelihood.steps import FitStep, levels, steps_for, with_scores
@@ -77,7 +78,7 @@ def observe(
     timed = any(isinstance(s, State) for s in model.statements) or (
         TIME in model.free and TIME not in {*parameters, *settings}
     )
-    model = with_scores(model)
+    model, table = with_scores(model), without_comments(table, given.values())
     if where and not timed:
         total, table = len(table), table.select(meeting(table, where))
         if not len(table):
@@ -100,21 +101,24 @@ def observe(
         if np.isnan(shared(values[name], matcher.units[level[name]])[kept]).all():
             problem = f"no row with a value of {quoted(name)} is left to fit."
             raise matcher.error(f"{problem} Check the inputs, and any condition.")
-    if timed:
-        time = table.numbers(matcher.roles["time"])
+    if matcher.records:
+        time = matcher.records.time
         table.refuse_rows(kept & np.isnan(time), "this sample has no time. Fill it in.")
         for name in over_time:
             check_samples(table, columns[name], kept)
             times[name] = time[kept & ~np.isnan(values[name])]
-        events = dose_events(matcher, steps, time, kept, inputs)
+        events = dose_events(matcher, steps, matcher.records, kept, inputs)
 
+    for column in dict.fromkeys(columns[name] for name in [*measured, *inputs]):
+        matcher.warnings += table.select(kept).code_warnings(column)
     units = {name: numbered(unit[kept]) for name, unit in matcher.units.items()}
     notes = matcher.notes
     observed = {name: _by_unit(matcher, name, level[name], kept, units) for name in measured}
     for unit, often in HOW_OFTEN.items():
         if latent := [name for name in level if name not in observed and level[name] == unit]:
             notes.append(f"Not observed, and so estimated {often}: {listed(latent)}.")
-    read = {*matcher.roles.values(), *map(columns.get, [*measured, *inputs]), *map(table.find, ITEMS if timed else ())}
+    read = {*matcher.roles.values(), *map(columns.get, [*measured, *inputs]), comment_column(table)}
+    read |= {*item_columns(table).values(), *map(table.find, KINDS_OF_SAMPLE)} if timed else set()
     if unused := [name for name in table.names if name not in read]:
         notes.append(f"Columns not used: {listed(unused)}.")
     return Observations(

@@ -18,6 +18,7 @@ _LABELS = {
     "tmax": "tmax",
     "auc_last": "AUC last",
     "auc_inf": "AUC inf",
+    "auc_tau": "AUC tau",
     "half_life": "Half-life",
     "mrt": "MRT",
     "clearance": "Clearance",
@@ -25,10 +26,11 @@ _LABELS = {
 }
 _RULES = (
     "Values below the limit are 0 before the first measurable one, and are left out after it. The terminal slope is "
-    "the log-linear fit with the best adjusted R² over the last three or more points after the peak, preferring more "
-    "points within 0.0001. For a bolus the peak may join the fit, and C(0) is extrapolated from the first two samples. "
-    "Clearance is dose / AUC inf and volume is clearance / slope, with no conversion of units; after an oral dose, "
-    "both are divided by the unknown bioavailability."
+    "the log-linear fit with the best adjusted R² over the last three or more points after the peak and the end of "
+    "any infusion, preferring more points within 0.0001. For a bolus the peak may join the fit, and C(0) is "
+    "extrapolated from the first two samples. Clearance is dose / AUC inf, or dose / AUC tau at steady state, and "
+    "volume is clearance / slope, with no conversion of units; after an oral dose, both are divided by the unknown "
+    "bioavailability."
 )
 
 
@@ -51,7 +53,7 @@ def _name(row: pd.Series, keys: list[str]) -> str:
 def _labels(result: NcaResult) -> dict[str, str]:
     areas = [name for name in result.metrics if str(name).startswith("auc_") and name not in _LABELS]
     labels = _LABELS | {str(name): "AUC " + str(name)[4:].replace("_", " to ") for name in areas}
-    return {name: label for name, label in labels.items() if result.metrics[name].count()}
+    return {name: label for name, label in labels.items() if name in result.metrics and result.metrics[name].count()}
 
 
 def _group_keys(result: NcaResult) -> list[str]:
