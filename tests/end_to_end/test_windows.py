@@ -2,12 +2,13 @@
 
 import io
 import os
+import re
 import shlex
 import sys
 from pathlib import Path
 
 import pytest
-from support import STUDY, command
+from support import ROOT, STUDY, command
 
 import ctsbayes
 from ctsbayes.cli.commands import app
@@ -70,3 +71,10 @@ def test_the_source_uses_nothing_that_windows_lacks_or_gets_wrong():
     banned = ["fcntl", "os.access(", "os.fork", "os.getuid", "SIGKILL", "SIGALRM", "shlex.join", "read_text()", '"/tmp']
     for path in Path(ctsbayes.__file__).parent.rglob("*.py"):
         assert [word for word in banned if word in path.read_text("utf-8")] == [], path
+
+
+def test_the_readmes_windows_commands_are_its_others():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    posix, windows = ("".join(re.findall(rf"```{kind}\n(.*?)```", readme, re.DOTALL)) for kind in ("sh", "bat"))
+    translated = windows.replace("\\", "/").replace("Scripts", "bin").replace("py -m", "python3 -m")
+    assert set(translated.splitlines()) - {""} == set(re.split(" && |\n", posix.strip()))
