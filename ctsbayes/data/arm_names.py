@@ -8,6 +8,7 @@ _MOST_COMPARED = 30  # A label is compared with this many of the largest arms.
 _RARER = 3  # A slip is at least this many times rarer than the right spelling.
 _ALIKE = 0.7
 _LONG_WORD = 5
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?\w[^<>]{0,80}>|&#?\w+;")  # Left by a terminal or a web page.
 
 
 def _shared_start(first: str, second: str) -> int:
@@ -38,7 +39,12 @@ def _misspelt(label: str, name: str) -> bool:
 
 def _resembles(label: str, name: str) -> bool:
     own, other = label.casefold()[:80], name.casefold()[:80]
-    close = _one_key_apart(own, other) or other.startswith(own) or SequenceMatcher(None, own, other).ratio() >= _ALIKE
+    close = (
+        _one_key_apart(own, other)
+        or other.startswith(own)
+        or (len(other) > 2 and other in own)
+        or SequenceMatcher(None, own, other).ratio() >= _ALIKE
+    )
     return close and max(len(own), len(other)) > 2
 
 
@@ -46,10 +52,11 @@ def misspelt_arm(sizes: Mapping[str, int], known: Collection[str]) -> tuple[str,
     """A label that the study does not name, and the arm that it probably means. Labels with other numbers differ."""
     largest = sorted(sizes, key=lambda name: -sizes[name])[:_MOST_COMPARED]
     for label in (label for label in sizes if label not in known):
+        bare = _MARKUP.sub("", label)
         for name in largest:
             rare = _RARER * sizes[label] <= sizes[name] or (sizes[label] == 1 and name in known)
-            if name == label or not (rare or name in known) or re.findall(r"\d+", label) != re.findall(r"\d+", name):
+            if name == label or not (rare or name in known) or re.findall(r"\d+", bare) != re.findall(r"\d+", name):
                 continue
-            if _misspelt(label, name) or (rare and _resembles(label, name)):
+            if _misspelt(bare, name) or (rare and _resembles(bare, name)):
                 return label, name
     return None

@@ -275,6 +275,13 @@ class RealData:
             ones = set(YES)
         elif len(words) == 2 and not any(is_number(word) or is_quantity(word) for word in words):
             ones = {self._word_for_one(column, words, event, outcome)}
+        elif len(words) > 2 and not any(map(is_quantity, words)):
+            rarest = pd.Series(texts[texts != ""]).value_counts().index[-1]
+            raise StudyError(
+                f"{quoted(rarest)} in column {quoted(column)} is not a number, and only two words can be read as 0 "
+                f"and 1, but there are {listed(map(quoted, words.values()), 6)}. Keep to two, or use numbers.",
+                self.table.location(int(np.argmax(texts == rarest))),
+            )
         else:
             return self.table.numbers(column)
         coding = {word: int(word in ones) for word in sorted(words, key=ones.__contains__)}

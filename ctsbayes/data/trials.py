@@ -1,6 +1,6 @@
 """The one type for trial data: a batch of virtual trials, or one real trial."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
@@ -104,7 +104,7 @@ class Trials:
         for formula, value in zip(formulas, values, strict=True):
             _check_finite(formula, value)
         if not repeated and shape[1:] != (1, 1):
-            _check_single(formulas[0], subject[index], seen)
+            _check_single(formulas[0], subject[index], seen, self.columns)
         return Rows(self.count, tuple(values), seen, arm[index], subject[index], period[index], visit[index])
 
 
@@ -122,12 +122,13 @@ def _check_finite(formula: Formula, values: Floats) -> None:
         )
 
 
-def _check_single(endpoint: Formula, subject: Ints, seen: Flags | None) -> None:
+def _check_single(endpoint: Formula, subject: Ints, seen: Flags | None, columns: Collection[str]) -> None:
     starts = np.flatnonzero(np.diff(subject, prepend=-1))
     if starts.size < subject.size and (seen is None or np.add.reduceat(seen.astype(int), starts, axis=1).max() > 1):
+        ways = [f"'where: {name} == {value}'" for name, value in (("t", 12), ("period", 1)) if name in columns]
+        how = " or ".join(ways) or "'where' and a column that tells them apart"
         raise StudyError(
             f"this analysis of {quoted(endpoint.text)} has several rows a subject, and its method would treat them as "
-            "different subjects. Pick one with 'where: t == 12' or 'where: period == 1', or use a method for repeated "
-            "measurements.",
+            f"different subjects. Pick one with {how}, or use a method for repeated measurements.",
             endpoint.at,
         )

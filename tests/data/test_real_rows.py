@@ -130,7 +130,7 @@ def test_an_encoding_that_cannot_be_told_is_refused(analyse, encoding, active, p
     assert analyse([f"# {active} {placebo}", *lines()], encoding)[0]["estimate"] == pytest.approx(EFFECT)
 
 
-@pytest.mark.parametrize("slip", ["activ", "actvie", "Acitve", "act ive", "actiive", "act", "aktiv"])
+@pytest.mark.parametrize("slip", ["activ", "actvie", "Acitve", "act ive", "actiive", "act", "aktiv", "<b>active</b>"])
 def test_a_misspelt_arm_is_refused(analyse, slip):
     rows = lines(arms=changed(ARMS, at8=slip))
     with pytest.raises(StudyError, match=f"line 10: the arm '{slip}'.*'active'"):
@@ -241,6 +241,12 @@ def test_an_outcome_of_unclear_words_is_refused(analyse, one, zero):
     with pytest.raises(StudyError, match="Write 1 or yes") as refusal:
         analyse(outcomes(one, zero), method="proportions")
     assert {one, zero} <= set(re.findall(r"'(\w+)'", str(refusal.value)))
+
+
+def test_a_third_word_is_refused_at_its_line(analyse):
+    rows = outcomes("Cured", "Not cured")
+    with pytest.raises(StudyError, match=r"line 14: 'Curd'.*Keep to two"):
+        analyse([*rows, "13,active,Curd"], method="proportions")
 
 
 def test_a_column_named_after_a_word_counts_it(analyse):

@@ -176,6 +176,8 @@ def test_sir_with_many_proposals_in_a_run(tmp_path):
     rows = "".join(f"{k},{1 + k // 4},{1 + k % 4},1,0,9,{k % 2},NA,{k},NA\n" for k in range(1, 9))
     text = head + "0,input,1,1,1,9,NA,NA,5,1\n" + rows
     assert list(read(write(tmp_path / "sir.csv", text)).draws[:, 0]) == [1, 3, 5, 7]
+    lacking = read(write(tmp_path / "sir.csv", text.replace("NA,NA,5,1", "NA,NA,NA,1")))
+    assert lacking.estimates[0] == 4
     with pytest.raises(StudyError, match=r"one sample\.id"):
         read(write(tmp_path / "sir.csv", text + rows))
 

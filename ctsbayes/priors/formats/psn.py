@@ -3,7 +3,7 @@
 import numpy as np
 
 from ctsbayes.data.tables.table import Table, folded
-from ctsbayes.errors import quoted
+from ctsbayes.errors import listed, quoted
 from ctsbayes.limits import EVIDENCE_VALUES, check_size
 from ctsbayes.numerics.arrays import Flags, Floats, Ints
 from ctsbayes.priors.evidence import Evidence
@@ -78,11 +78,16 @@ def _read(source: Source) -> Reading:
     names = _parameters(source, "sample_order" if sir else "ofv")
     values = np.column_stack([table.numbers(name) for name in names])
     original = np.isin([text.lower() for text in table.texts("model")], ["0", "0.0", "input"])
+    if sir and table.find("sample.id"):
+        original |= table.texts("sample.id") == "0"
     rows, notes, warnings = (_resampled if sir else _successful)(table, ~original, values)
     if not rows.size:
         why = "no proposal was resampled" if sir else "no replicate minimised successfully"
         raise source.refusal(f"has no usable draws: {why}. Let PsN finish, or mend the model and rerun it.")
     fits = values[original & np.isfinite(values).any(axis=1)]
+    if len(fits) and (lacking := np.isnan(fits[0]) & np.isfinite(values[rows]).any(axis=0)).any():
+        fits[0, lacking] = medians(values[rows])[lacking]
+        warnings.append(f"The original fit lacks {listed(np.array(names)[lacking])}, so medians stand in.")
     notes.append(
         "The estimates are the original fit's." if len(fits) else "With no original fit, estimates are medians."
     )
