@@ -15,8 +15,8 @@ from ctsbayes.report.pages.nca import headline, nca_page
 class Nca:
     """The metrics of each profile in a table of concentrations."""
 
-    def __init__(self, result: NcaResult, source: str) -> None:
-        self._result, self._source = result, source
+    def __init__(self, result: NcaResult, source: str, inputs: tuple[Path, ...] = ()) -> None:
+        self._result, self._source, self._inputs = result, source, inputs
 
     @property
     def table(self) -> pd.DataFrame:
@@ -38,7 +38,7 @@ class Nca:
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write nca.csv and report.html, and return the report's path."""
-        return nca_page(self._result, self._source).save(Path(folder), "nca", {"nca": self.table})
+        return nca_page(self._result, self._source).save(Path(folder), "nca", {"nca": self.table}, inputs=self._inputs)
 
     def __repr__(self) -> str:
         remarks = [*(f"Note: {note}" for note in self.notes), *(f"Warning: {text}" for text in self.warnings)]
@@ -62,4 +62,5 @@ def nca(
     and `lloq` the limit of quantification. `columns` maps roles to column names.
     """
     table = read_table(data)
-    return Nca(nca_table(table, columns or {}, NcaOptions(route, auc, intervals, duration, lloq)), table.source)
+    inputs = () if isinstance(data, pd.DataFrame) else (Path(data).absolute(),)
+    return Nca(nca_table(table, columns or {}, NcaOptions(route, auc, intervals, duration, lloq)), table.source, inputs)

@@ -16,8 +16,8 @@ from ctsbayes.report.pages.proportionality import answers, proportionality_page
 class DoseProportionality:
     """What `dose_proportionality` found."""
 
-    def __init__(self, findings: Assessment) -> None:
-        self._findings = findings
+    def __init__(self, findings: Assessment, inputs: tuple[Path, ...] = ()) -> None:
+        self._findings, self._inputs = findings, inputs
 
     @property
     def tables(self) -> Mapping[str, pd.DataFrame]:
@@ -34,7 +34,9 @@ class DoseProportionality:
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the tables and the report, and return the report's path."""
-        return proportionality_page(self._findings).save(Path(folder), "dose-proportionality", self.tables)
+        return proportionality_page(self._findings).save(
+            Path(folder), "dose-proportionality", self.tables, inputs=self._inputs
+        )
 
     def __repr__(self) -> str:
         remarks = [*(f"Warning: {text}" for text in self.warnings), *(f"Note: {text}" for text in self.notes)]
@@ -61,4 +63,5 @@ def dose_proportionality(
     """
     roles = {role.casefold(): name for role, name in (columns or {}).items()}
     reading = Reading(roles, [metrics] if isinstance(metrics, str) else metrics, NcaOptions(route, auc, intervals))
-    return DoseProportionality(analyse_study(read_table(data), reading, random, limits, first_day))
+    inputs = () if isinstance(data, pd.DataFrame) else (Path(data).absolute(),)
+    return DoseProportionality(analyse_study(read_table(data), reading, random, limits, first_day), inputs)

@@ -21,7 +21,10 @@ def is_later(first: Value, second: Value) -> Flags:
 
 def elapsed(time: Value, since: Value) -> Floats:
     """The difference, without the digits that rounding left in it."""
-    return np.where(same_time(time, since), 0.0, np.round(time - since, 10))
+    gap = np.where(same_time(time, since), 0.0, time - since)
+    small = np.abs(gap) < 1e6  # A larger one has no tenth decimal, and may overflow.
+    gap[small] = gap[small].round(10)
+    return gap
 
 
 def tied(time: Floats, group: Ints) -> Floats:

@@ -26,10 +26,14 @@ def settle_design(design: pd.DataFrame, notes: list[str], warnings: list[str]) -
         )
     level = design.get("nominal", design["dose"])
     if level.nunique() <= MOST_LEVELS and level.nunique() < len(design):
+        subjects = design["subject"].groupby(level).nunique()
+        if (subjects == 1).any() and subjects.median() >= 3:
+            doses = listed(f"{dose:g}" for dose in subjects.index[subjects == 1])
+            warnings.append(f"Doses that only one subject has, each taken as a group: {doses}. Check them for a slip.")
         return design.assign(level=level)
     notes.append(
-        "The doses do not form groups, so the tables by dose are left out. If there is a column of planned doses, "
-        "name it with --columns nominal=NAME."
+        "The doses do not form groups, so the tables by dose are left out. In a table of metrics, such as nca.csv, "
+        "name a column of planned doses with --columns nominal=NAME."
     )
     return design
 

@@ -12,7 +12,7 @@ _KINDS = {  # The first pattern to match the start of a name, written without pu
     "other": r".*(extrap|pct|percent|norm|perdose)|aucpe|dn(auc|cmax)|(auc|cmax).*(dn|d|dose)$|lambda|lamz|kel?$|"
     r"(cl|v|vz|vd|vss)f?(obs|pred)?$|clearance|volume|tlast|tmin|r2|adj|rsq|rac|dose|amt$|ln|log|"
     r"(body)?weight|(wt|bw|ht)(kg|cm)?$|height|age|bmi|bsa|sex|gender|race|crcl|egfr|site|cent(er|re)|study|"
-    r"cohort|group|arm|trt|treat|visit|fed$|food|time$|n$|row|index|unnamed",
+    r"cohort|group|arm|trt|treat|visit|fed$|food|time$|n$|row|index|unnamed|day$|period|seq|subj|id$",
     "trough": r"c?trough|cpredose|cmin|ctau",
     "exposure": r"au[cm]|cmax|cav|css|c\d|clast|conc|ae|exposure",
 }

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ctsbayes.data.nca.columns import NcaOptions
+from ctsbayes.data.nca.columns import NcaOptions, ignored_roles
 from ctsbayes.data.records.columns import without_comments
 from ctsbayes.data.tables.cells import Texts
 from ctsbayes.data.tables.roles import find_roles
 from ctsbayes.data.tables.table import Table, folded
-from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
+from ctsbayes.errors import Location, StudyError, choices, quoted, suggestion
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.proportionality.design import drop_unusable, settle_design, warn_of_pooling
 from ctsbayes.proportionality.metrics import kind_of, sort_metrics
@@ -33,17 +33,23 @@ class Reading(NamedTuple):
     nca: NcaOptions
 
 
+def _find(table: Table, wanted: Sequence[str], columns: Mapping[str, str]) -> dict[str, str]:
+    ignored = ignored_roles(table, columns)
+    named = {role: name for role, name in columns.items() if role not in ignored}
+    return find_roles(table, [role for role in wanted if role not in ignored], named)
+
+
 def _has(table: Table, role: str, columns: Mapping[str, str]) -> bool:
     """Whether any column could have this role. The NCA chooses among several."""
     try:
-        return bool(find_roles(table, [role], columns))
+        return bool(_find(table, [role], columns))
     except StudyError:
         return True
 
 
 def _roles(table: Table, wanted: Sequence[str], columns: Mapping[str, str], notes: list[str]) -> dict[str, str]:
-    roles = find_roles(table, wanted, columns)
-    if "dose" not in roles:
+    roles = _find(table, wanted, columns)
+    if "dose" not in roles and "dose" not in columns:
         like = [name for name in table.names if folded(name).startswith("dose") and name not in roles.values()]
         if len(like) == 1:
             roles["dose"] = like[0]
@@ -54,7 +60,7 @@ def _roles(table: Table, wanted: Sequence[str], columns: Mapping[str, str], note
 def _no_dose(table: Table) -> StudyError:
     return table.error(
         "no column holds the dose. Name it with --columns dose=NAME, or add one (in CDISC data, from EX). "
-        f"The columns are: {listed(table.names)}."
+        f"The columns are: {choices(table.names)}."
     )
 
 
@@ -114,7 +120,7 @@ def _from_profiles(
     if "nominal" in roles:
         raise table.error("planned doses need a table of metrics. Run 'ctsbayes nca', and add them to nca.csv.")
     given, metrics = dict(reading.columns), reading.metrics
-    if "dose" in roles and not find_roles(table, ["dose"], given):
+    if "dose" in roles and not _find(table, ["dose"], given):
         given["dose"] = roles["dose"]
     result = nca_table(table, given, reading.nca)
     notes += result.notes

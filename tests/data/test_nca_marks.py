@@ -232,3 +232,17 @@ def test_dose_proportionality_reads_the_same_records():
     data = pd.concat([*parts, parts[0].iloc[[3]].assign(TIME=3, DV=99, C="C")])
     table = ctsbayes.dose_proportionality(data, route="iv-bolus").tables["power_model"]
     assert table.estimate.tolist() == pytest.approx([1] * len(table))
+
+
+def test_dose_proportionality_takes_the_remedy_for_times_that_run_on():
+    t = np.r_[TIMES, 30, 36]
+    parts = [
+        pd.DataFrame({"ID": k, "DAY": 1 + t // 24, "TIME": t, "DV": bolus(t, dose) * scale, "DOSE": dose})
+        for k, (dose, scale) in enumerate([(10, 1.1), (10, 0.9), (40, 1.1), (40, 0.9)])
+    ]
+    assert ctsbayes.dose_proportionality(pd.concat(parts), columns={"day": "none"}).tables["nca"].tlast.eq(36).all()
+
+
+def test_a_mistyped_dose_among_metrics_gives_a_warning():
+    data = pd.DataFrame({"dose": [10, 10, 10, 100, 30, 30, 30], "auc": [9, 10, 11, 10, 29, 30, 33]})
+    assert "only one subject has, each taken as a group: 100" in ctsbayes.dose_proportionality(data).warnings[0]

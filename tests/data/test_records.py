@@ -89,6 +89,7 @@ def test_marks_that_make_no_sense_are_refused_by_name(items, words):
         ("DATE", ["12/31/99", "1/2/00"]),
         ("DATE", ["2/27", "3/1"]),
         ("DATE", ["2024-02-28", "2024-03-01"]),
+        ("DATE", ["28FEB2024", "1 March 2024"]),
         ("DAT1", ["28.02.2024", "01.03.2024"]),
         ("DAT2", ["24-02-28", "24-03-01"]),
         ("DAT3", ["2024-28-02", "2024-01-03"]),
@@ -100,7 +101,8 @@ def test_dates_and_clock_times(name, dates):
 
 
 def test_dates_in_doubt():
-    assert "DAT1" in hours(TIME=["8:00", "8:00"], DATE=["01/02/2024", "02/02/2024"])[1][0]
+    assert "DAT1" in hours(TIME=["8:00", "8:00"], DATE=["02/01/2024", "02/02/2024"])[1][0]
+    assert "DAT1" in refusal(lambda: hours(TIME=["8:00", "8:00"], DATE=["01/02/2024", "02/02/2024"]))
     assert "DAT1" in refusal(lambda: hours(TIME=["8:00"], DATE=["28/02/2024"]))
     assert "DATE" in refusal(lambda: hours(TIME=["20:00", "8:00"]))
     assert "already" in refusal(lambda: hours(TIME=[0, 12, 23], DATE=[1, 1, 2]))
@@ -146,3 +148,8 @@ def test_a_fit_refuses_a_stray_subject_and_its_remedy_for_censoring_works():
     assert observed(censored, where="BLQ == 0").observed["y"].tolist() == [3, 2]
     assert "empty their cells" in refusal(lambda: observed(columns | {"BLQ": [None, None, None, 1]}))
     assert len(observed(columns | {"BLQ": "N"}).observed["y"]) == 3
+
+
+def test_a_fit_warns_of_a_dose_with_no_amount():
+    columns = {"ID": 1, "TIME": [0, 1, 2], "EVID": [1, 1, 0], "AMT": [5, None, 0], "DV": [0, 0, 1]}
+    assert "row 2: this dose has no AMT" in observed(columns).warnings[0]

@@ -12,7 +12,7 @@ from ctsbayes.data.records.columns import time_unit, unit_ratio
 from ctsbayes.data.tables.cells import BELOW_LIMIT, ND, NOT_MEASURED, Texts, matching, plain
 from ctsbayes.data.tables.roles import USUAL_NAMES, find_roles
 from ctsbayes.data.tables.table import Table, folded
-from ctsbayes.errors import StudyError, listed, quoted, suggestion
+from ctsbayes.errors import StudyError, choices, quoted, suggestion
 from ctsbayes.numerics.arrays import Flags, Floats
 
 NAMES: Mapping[str, tuple[str, ...]] = {
@@ -58,13 +58,17 @@ class NcaOptions(NamedTuple):
     lloq: float | None = None
 
 
+def ignored_roles(table: Table, given: Mapping[str, str]) -> set[str]:
+    return {role for role, name in given.items() if name == "none" and name not in table.names}
+
+
 def profile_roles(table: Table, given: Mapping[str, str]) -> dict[str, str]:
     """The column of each role. A role that is given as 'none' has no column, and an empty column has no role."""
     given = {role.casefold(): name for role, name in given.items()}
     for role in given:
         if role not in NAMES:
             raise StudyError(f"--columns names the unknown role {quoted(role)}. {suggestion(role, NAMES, 'roles')}")
-    unused = {role for role, name in given.items() if name == "none" and name not in table.names}
+    unused = ignored_roles(table, given)
     named = {role: name for role, name in given.items() if role not in unused}
     empty = {folded(name).replace("_", "") for name in table.names if not (table.texts(name) != "").any()}
     usual = {
@@ -76,7 +80,7 @@ def profile_roles(table: Table, given: Mapping[str, str]) -> dict[str, str]:
         if role not in roles:
             raise table.error(
                 f"no column with values has a usual name for the {role}. Say which it is, as in --columns "
-                f"{role}=NAME. The columns are: {listed(table.names)}."
+                f"{role}=NAME. The columns are: {choices(table.names)}."
             )
     return roles
 

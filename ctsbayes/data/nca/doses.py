@@ -158,6 +158,11 @@ def _remarks(doses: pd.DataFrame, records: Events, notes: list[str], warnings: l
         notes.append(f"Doses that were added to another at the same time: {together:,}.")
     if (records.compartment < 0).any():
         notes.append("A negative CMT switches a compartment off, which changes no sample that is analysed here.")
+    if doses["amt"].notna().any() and (empty := doses["amt"].isna()).any():
+        warnings.append(
+            "Some doses have no amount, so their profiles may have no clearance. Fill it in. Subjects: "
+            f"{listed(doses['subject'][empty].unique(), most=6)}."
+        )
     unstated = doses["compartment"][(doses["route"] == "") & (doses["compartment"] > 0)]
     if unstated.nunique() > 1:
         warnings.append(

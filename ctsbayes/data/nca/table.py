@@ -155,7 +155,8 @@ def nca_table(table: Table, columns: Mapping[str, str], options: NcaOptions) -> 
         f"over {LARGE_EXTRAPOLATION:.0%} of the AUC to infinity is extrapolated": found["large_extrapolation"],
         f"the pre-dose concentration is over {CARRY_OVER:.0%} of Cmax, and was not subtracted": carried,
         "a later dose has no pre-dose sample, so its areas start from 0 and may be too small": assumed & redosed,
-        "the infusion has no duration, so no MRT, and the slope may include it; give it with --duration": untimed,
+        "the infusion has no duration, so no MRT, and the slope may include it; add a column DUR, or give "
+        "'ctsbayes nca' a --duration": untimed,
         "the samples end before the dosing interval does, so auc_tau and clearance are extrapolated": auc_tau.notna()
         & (found["tlast"] < (1 - LARGE_EXTRAPOLATION) * heads["interval"]),
         "no sample precedes the dose and the first is the highest; if it was a bolus, use --route iv-bolus": falling,

@@ -17,6 +17,8 @@ DATE_ORDERS = {
 }
 _CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", re.ASCII)
 _MIDNIGHT = re.compile(r"[T ]00:00(:00)?$")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH_NAME = re.compile(rf"(\d\d?)[-/ ]?({'|'.join(_MONTHS)})[a-z]*[-/ ]?(\d+)", re.IGNORECASE | re.ASCII)
 _HOURS = {r"s|sec(ond)?s?": 1 / 3600, r"min(ute)?s?": 1 / 60, r"h|hrs?|hours?": 1, r"d|days?": 24, r"wks?|weeks?": 168}
 _LAST_OF_THIS_CENTURY = 50
 _COMMON_YEAR = 2001  # For dates that have none.
@@ -38,7 +40,10 @@ def clock_hours(cells: Texts) -> Floats:
 def _day(cell: str, order: tuple[str, ...]) -> float:
     if re.fullmatch(r"-?\d{1,6}(\.0+)?", cell, re.ASCII):
         return float(cell)
-    parts = re.split(r"[-/. ]", _MIDNIGHT.sub("", cell))
+    cell = _MIDNIGHT.sub("", cell)
+    if spelt := _MONTH_NAME.fullmatch(cell):
+        cell, order = f"{spelt[1]}/{_MONTHS.index(spelt[2].lower()) + 1}/{spelt[3]}", DATE_ORDERS["DAT1"]
+    parts = re.split(r"[-/. ]", cell)
     if len(parts) not in (2, 3) or not all(re.fullmatch(r"\d{1,4}", part, re.ASCII) for part in parts):
         return np.nan
     if len(parts) == 2:
@@ -56,6 +61,6 @@ def _day(cell: str, order: tuple[str, ...]) -> float:
 
 
 def day_numbers(cells: Texts, item: str) -> Floats:
-    """Days, from whole numbers or from dates in the order of this one of `DATE_ORDERS`. Any other cell is NaN."""
+    """Days, from whole numbers, dates in this item's order, and dates such as 2024-03-31 or 31MAR2024. Else NaN."""
     codes, distinct = pd.factorize(cells)
     return np.array([_day(plain(cell), DATE_ORDERS[item]) for cell in distinct], float)[codes]

@@ -117,6 +117,9 @@ def _days(table: Table, item: str, column: str, timed: Flags, subject: Ints, war
     table.refuse_cells(column, timed & np.isnan(days), f"{advice} {orders}.")
     swapped = counted("DAT1")[timed]
     if item == "DATE" and not np.isnan(swapped).any() and (swapped != days[timed]).any():
+        if swapped.sum() < days[timed].sum():  # NONMEM's order is the less likely one.
+            advice = "could be month/day/year or day/month/year. Write dates as 2024-03-31, or name the column DAT1"
+            table.refuse_cells(column, timed & (counted("DAT1") != days), f"{advice} if the day is first.")
         warnings.append(
             f"The dates in {column} were read as month/day/year, as NONMEM reads them. If they are day/month/year, "
             "name the column DAT1."

@@ -105,7 +105,7 @@ def _check(items: Mapping[str, Floats], subject: Ints, time: Floats, dosed: Flag
         (~dosed & (amount > 0), "this row has an AMT, but its EVID is not 1. Correct one."),
         (dosed & ~np.isfinite(time), "this dose has no time. Fill it in."),
         (dosed & ~known_rate, "RATE must be 0 or more, or -1 or -2 if it is modelled. Correct it."),
-        (~np.isin(steady, (0, 1, 2, 3)), "SS must be 0, 1 or 2. Correct it."),
+        (~np.isin(steady, (0, 1, 2, 3)), "SS must be 0, 1 or 2. Correct it, or rename the column."),
         (dosed & (steady > 0) & (interval <= 0) & ~constant, "SS needs II, the time between doses. Add it."),
         (dosed & ((more < 0) | (more % 1 != 0)), "ADDL must be a whole number of further doses. Correct it."),
         (dosed & (more > 0) & (interval <= 0), "ADDL needs II, the time between doses. Add it."),

@@ -8,7 +8,7 @@ from ctsbayes.data.records import columns as read
 from ctsbayes.data.records.events import Events, read_records
 from ctsbayes.data.tables.roles import find_roles
 from ctsbayes.data.tables.table import Table
-from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
+from ctsbayes.errors import Location, StudyError, choices, listed, quoted, suggestion
 from ctsbayes.fitting.dataset.marks import check_resets
 from ctsbayes.fitting.dataset.occasions import HOW_OFTEN, once_each, row_units, shared
 from ctsbayes.fitting.likelihood.steps import PERIOD, FitStep, compartments_as_written, used_names
@@ -22,6 +22,7 @@ from ctsbayes.language.model.statements import Assignment, Model, Random
 from ctsbayes.language.model.time_statements import TIME, State
 from ctsbayes.language.model.variable import Level
 from ctsbayes.numerics.arrays import Flags, Floats, Value
+from ctsbayes.system import command_line
 
 _ROLES = ("subject", "time", "period")
 _ONLY_DRAWN = "Only a variable drawn with '~' can be observed, as in 'y ~ normal(prediction, sigma)'."
@@ -44,7 +45,7 @@ def _match(table: Table, names: Sequence[str], given: Mapping[str, str]) -> dict
         if column and column not in taken and loose.setdefault(column, name) != name:
             raise StudyError(
                 f"the column {quoted(column)} could be {quoted(loose[column])} or {quoted(name)}. Say which, as in "
-                f"--columns {quoted(f'{name}={column}')}.",
+                f"{command_line('--columns', f'{name}={column}')}.",
                 Location(table.source),
             )
     return found | {name: column for column, name in loose.items()}
@@ -101,6 +102,9 @@ class Matcher:
         check_resets(table, records)
         if "AMT" not in items:
             table.refuse_rows(records.dosed, "this row is a dose (EVID 1), but there is no column AMT. Add it.")
+        elif (empty := records.dosed & np.isnan(items["AMT"])).any():
+            place = table.location(int(empty.argmax()))
+            self.warnings.append(f"{place}: this dose has no AMT, and gives nothing ({empty.sum():,} in all).")
         return records
 
     def _row_kinds(self) -> tuple[Flags, Flags]:
@@ -144,7 +148,7 @@ class Matcher:
             hint = _ONLY_DRAWN if computed else "Rename one, or use --columns variable=column."
             raise self.error(
                 f"no column holds values of a random variable of the model ({listed(random)}). The columns are "
-                f"{listed(table.names, 8)}. {hint}"
+                f"{choices(table.names)}. {hint}"
             )
         self.warnings += [
             f"The column {columns[n]} is not used, since the model computes {n}. {_ONLY_DRAWN}" for n in computed
@@ -164,7 +168,7 @@ class Matcher:
             if name not in columns:
                 raise StudyError(
                     f"{quoted(name)} is not a parameter, a setting or a column of the data. Add it, or use --columns "
-                    f"{quoted(f'{name}=COLUMN')}. {suggestion(name, [*parameters, *settings, *table.names], 'names')}",
+                    f"{name}=COLUMN. {suggestion(name, [*parameters, *settings, *table.names], 'names')}",
                     self.model.free[name],
                 )
             is_time = self.records is not None and columns[name] == self.roles["time"]
