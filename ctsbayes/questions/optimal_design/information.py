@@ -8,7 +8,9 @@ from ctsbayes.errors import Location, StudyError, listed, quoted
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.numerics.arrays import Floats, Value, Values
 from ctsbayes.power.plan import Plan
+from ctsbayes.priors.hyperpriors import Computed
 from ctsbayes.questions.optimal_design.fisher_information import subject_information, with_slopes
+from ctsbayes.questions.optimal_design.measured import Measured
 
 _BATCH = 8192  # Designs times draws, at a time.
 
@@ -16,8 +18,15 @@ _BATCH = 8192  # Designs times draws, at a time.
 class Information:
     """The information matrices of designs that differ in some settings, and perhaps in their allocation."""
 
-    def __init__(self, plan: Plan, varied: Sequence[str], endpoint: str, estimated: Sequence[str]) -> None:
+    def __init__(
+        self, plan: Plan, varied: Sequence[str], endpoint: str, estimated: Sequence[str], observed: Sequence[str] = ()
+    ) -> None:
         self.plan, self.varied, self.endpoint, self.estimated = plan, varied, endpoint, estimated
+        moving = set(estimated)
+        for prior in plan.priors.lines:
+            if isinstance(prior, Computed) and moving.intersection(prior.uses):
+                moving.update(prior.names)
+        self.measured = [Measured(own, endpoint, tuple(observed), moving) for own in plan.arm_models.values()]
 
     def _settings(self, designs: Floats) -> dict[str, Value]:
         changes = {name: column.reshape(-1, 1, 1, 1, 1) for name, column in zip(self.varied, designs.T, strict=True)}
@@ -31,22 +40,36 @@ class Information:
         sizes = np.column_stack([np.broadcast_to(column, len(designs)) for column in columns])
         return sizes if shares is None else shares * sizes.sum(axis=1, keepdims=True)
 
-    def matrices(self, designs: Floats, sizes: Floats, draws: Values) -> Floats:
-        """Shaped (design, draw, parameter, parameter)."""
-        drawn = {name: np.reshape(value, (-1, 1, 1, 1)) for name, value in draws.items()}
-        step, found = max(1, _BATCH // max(map(len, drawn.values()))), []
-        for start in range(0, len(designs), step):
-            settings = self._settings(designs[start : start + step])
-            values = with_slopes(self.plan.priors, settings | drawn, self.estimated)
-            of_mean: Value = 0.0
-            of_variance: Value = 0.0
-            for arm_model, n in zip(self.plan.arm_models.values(), sizes[start : start + step].T, strict=True):
-                mean, variance = subject_information(arm_model, values, self.endpoint, len(self.estimated))
-                of_mean = of_mean + n[:, None, None, None] * mean
-                of_variance = of_variance + n[:, None, None, None] * variance
-            still = np.einsum("...ii->...i", of_mean) == 0
-            found.append(of_mean + of_variance * (still[..., None] & still[..., None, :]))
-        return np.concatenate(found)
+    def _of_one_subject(self, measured: Measured, designs: Floats, draws: Values, thorough: bool) -> Floats:
+        """The two parts of `subject_information`, averaged over the values of whatever is measured."""
+        scores, weights = measured.nodes(thorough)
+        n_draws, count = max(np.size(value) for value in draws.values()), len(self.estimated)
+        found = np.zeros((2, len(designs), n_draws, count, count))
+        nodes_at_once = min(weights.size, max(1, _BATCH // (n_draws * measured.arm_model.rows)))
+        designs_at_once = max(1, _BATCH // (n_draws * nodes_at_once))
+        for first in range(0, weights.size, nodes_at_once):
+            nodes = slice(first, first + nodes_at_once)
+            each = weights[nodes].size  # Nodes share the axis of the draws.
+            drawn = {k: np.repeat(v, each if np.size(v) > 1 else 1).reshape(-1, 1, 1, 1) for k, v in draws.items()}
+            given = {name: np.tile(score[nodes], (n_draws, 1, 1, 1)) for name, score in scores.items()}
+            for start in range(0, len(designs), designs_at_once):
+                rows = slice(start, start + designs_at_once)
+                values = with_slopes(self.plan.priors, self._settings(designs[rows]) | drawn, self.estimated)
+                shape = (2, len(designs[rows]), n_draws * each, count, count)
+                parts = np.broadcast_to(subject_information(measured, values, given, count), shape)
+                by_node = parts.reshape(*shape[:2], n_draws, each, count, count)
+                found[:, rows] += np.tensordot(by_node, weights[nodes], (3, 0))
+        return found
+
+    def matrices(self, designs: Floats, sizes: Floats, draws: Values, thorough: bool = False) -> Floats:
+        """Shaped (design, draw, parameter, parameter). Unless `thorough`, covariates get only a search's few nodes."""
+        of_mean: Value = 0.0
+        of_variance: Value = 0.0
+        for measured, n in zip(self.measured, sizes.T, strict=True):
+            mean, variance = n[:, None, None, None] * self._of_one_subject(measured, designs, draws, thorough)
+            of_mean, of_variance = of_mean + mean, of_variance + variance
+        still = np.einsum("...ii->...i", of_mean) == 0
+        return np.asarray(of_mean + of_variance * (still[..., None] & still[..., None, :]))
 
     def check_estimable(self, matrices: Floats, at: Location) -> None:
         """Refuse unless one of these matrices, shaped (design, parameter, parameter), can be inverted."""

@@ -1,11 +1,12 @@
 """The best design: settings and allocation that maximise information or assurance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import ClassVar
 
 import numpy as np
 
-from ctsbayes.errors import quoted, suggestion
+from ctsbayes.errors import listed, quoted, suggestion
 from ctsbayes.execution.workers import Workers
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.numerics.random_streams import generator
@@ -15,6 +16,7 @@ from ctsbayes.questions.assurance.run import predict_power
 from ctsbayes.questions.base import PowerAtPoint, Question
 from ctsbayes.questions.optimal_design.criteria import Assurance, log_determinant
 from ctsbayes.questions.optimal_design.information import Information, standard_errors
+from ctsbayes.questions.optimal_design.measured import is_random, random_sources
 from ctsbayes.questions.optimal_design.search import DesignCriterion, Space, search, whole_subjects
 from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row
@@ -26,7 +28,7 @@ DESIGN = ResultTable("optimal_design", "setting value own_value lowest highest")
 ALLOCATION = ResultTable("allocation", "arm share n own_n")
 EFFICIENCY = ResultTable("efficiency", "criterion searched value value_se own_value own_value_se efficiency")
 PRECISION = ResultTable("precision", "parameter se rse estimate own_se")
-_PRIOR_DRAWS = 512
+_PRIOR_DRAWS, _DRAWS_WITH_COVARIATES = 512, 64
 _MOST_VARIED = 30
 
 
@@ -45,15 +47,50 @@ def _bounds(vary: Options, name: str) -> list[float]:
     return ends
 
 
-def _beyond_information(arm_model: ArmModel, follow_up: FollowUp | None, endpoint: str) -> list[str]:
+def _observed(options: Options, plan: Plan, shared: Sequence[str], endpoint: str) -> list[str]:
+    if "observe" not in options or not options.texts("observe"):
+        return []
+    names = [name for name in _names(options, "observe", shared, "model's variables") if name != endpoint]
+    scope_of(plan.trial).check_sampled(options, "observe")
+    for arm_model, name in product(plan.arm_models.values(), names):
+        if not is_random(arm_model.variables[name]) and (sources := random_sources(arm_model, [name], through=())):
+            if sources.issubset(names):
+                continue
+            raise options.error(
+                f"observe lists random variables, and {quoted(name)} is computed from "
+                f"{listed(map(quoted, sorted(sources)))}. List those that are measured, or draw {quoted(name)} itself "
+                "with '~'.",
+                "observe",
+            )
+    return [name for name in names if all(is_random(own.variables[name]) for own in plan.arm_models.values())]
+
+
+def _unlisted_covariates(plan: Plan, information: Information) -> Iterator[str]:
+    """Warnings that an analysis of the endpoint, or of something computed from it, sees more than the matrix does."""
+    for analysis, spec in zip(plan.analyses, plan.point.scenario.analyses, strict=True):
+        analysed = spec.options.mentions("endpoint") if "endpoint" in spec.options else []
+        adjusted, missing = [name for name in analysis.variables if name not in analysed], set[str]()
+        for measured in information.measured:
+            if measured.is_analysed_as(analysed):
+                missing.update(measured.unlisted(adjusted))
+        if missing:
+            names = sorted(missing)
+            yield (
+                f"The analysis {quoted(analysis.name)} adjusts for {listed(map(quoted, names))}, which the information "
+                "matrix takes to be unseen, so its standard errors are not that analysis's. Add "
+                f"'observe: [{', '.join([*information.measured[0].observed, *names])}]' to optimize."
+            )
+
+
+def _beyond_information(arm_model: ArmModel, follow_up: FollowUp | None, names: Sequence[str]) -> list[str]:
     censored = [event.time.text for event in follow_up.endpoints if event.event] if follow_up else []
     found = {
-        "missed doses": arm_model.misses_doses([endpoint]),
+        "missed doses": arm_model.misses_doses(names),
         "lloq": bool(arm_model.lloq),
         "dropout at a time": LEAVES in arm_model.variables,
         "dropout that depends on the subject": arm_model.has_selective_dropout,
         "censoring by 'duration' or 'events'": follow_up is not None and follow_up.ends_early,
-        "censoring by 'event'": endpoint in censored,
+        "censoring by 'event'": any(name in censored for name in names),
     }
     return [feature for feature, holds in found.items() if holds]
 
@@ -65,6 +102,7 @@ class Optimize(Question):
         "criterion": "D, Ds, ED, EDs or assurance.",
         "endpoint": "the model variable that the trial measures.",
         "estimate": "the parameters that the trial will estimate.",
+        "observe": "the other random variables that are measured, such as covariates (none).",
         "interest": "for Ds and EDs, those of them that matter.",
         "allocation": "true to share the subjects among the arms as well (false).",
         "analysis": "for the criterion assurance, the analysis whose assurance counts.",
@@ -107,8 +145,9 @@ class Optimize(Question):
             self.warnings.append("The criterion assurance ignores 'interest'. For that, use Ds or EDs.")
         if "estimate" in options:  # The precision of the best design can still be reported.
             self._read_information(options)
-        elif "endpoint" in options:
-            self.warnings.append("The criterion assurance ignores 'endpoint' unless 'estimate' is given too.")
+        else:
+            for key in (key for key in ("endpoint", "observe") if key in options):
+                self.warnings.append(f"The criterion assurance ignores '{key}' unless 'estimate' is given too.")
 
     def _read_information(self, options: Options) -> None:
         plan = self.plan
@@ -117,8 +156,9 @@ class Optimize(Question):
         shared = [name for name in plan.trial.variables if all(name in p.variables for p in plan.arm_models.values())]
         endpoint = options.choice("endpoint", shared)
         scope_of(plan.trial).check_sampled(options, "endpoint")
+        observed = _observed(options, plan, shared, endpoint)
         for arm_model in plan.arm_models.values():
-            for feature in _beyond_information(arm_model, plan.trial.follow_up, endpoint):
+            for feature in _beyond_information(arm_model, plan.trial.follow_up, [endpoint, *observed]):
                 raise self.options.error(
                     f"the information matrix does not cover {feature}. Remove that, or use 'criterion: assurance' "
                     "with no 'estimate'."
@@ -130,23 +170,28 @@ class Optimize(Question):
         if self.criterion.endswith("s"):
             wanted = _names(options, "interest", self.estimated, "estimated parameters")
         self.interest = [self.estimated.index(name) for name in wanted]
-        self.information = Information(plan, self.varied, endpoint, self.estimated)
+        self.information = Information(plan, self.varied, endpoint, self.estimated, observed)
+        for measured in self.information.measured:
+            measured.check()
+            self.warnings += measured.warnings()
+        self.warnings += _unlisted_covariates(plan, self.information)
         cube = generator(0, "designs").random((8 if self.space.size else 1, self.space.size))
         tried, shares = self.space.decode(cube)
-        matrices = self.information.matrices(tried, self.information.sizes(tried, shares), plan.estimates)
+        matrices = self.information.matrices(tried, self.information.sizes(tried, shares), plan.estimates, True)
         self.information.check_estimable(matrices[:, 0], options.at)
 
     @property
     def cost(self) -> float:
         return 20.0 * self.space.size if self.criterion == "assurance" else 1.0
 
-    def _determinant(self, at_point: PowerAtPoint) -> DesignCriterion:
+    def _determinant(self, at_point: PowerAtPoint, thorough: bool = False) -> DesignCriterion:
         information = self.information
         assert information is not None
-        draws = some_draws(at_point.draws, slice(_PRIOR_DRAWS)) if self.criterion[0] == "E" else self.plan.estimates
+        count = _DRAWS_WITH_COVARIATES if any(own.held for own in information.measured) else _PRIOR_DRAWS
+        draws = some_draws(at_point.draws, slice(count)) if self.criterion[0] == "E" else self.plan.estimates
 
         def criterion(designs: Floats, shares: Floats | None) -> Floats:
-            matrices = information.matrices(designs, information.sizes(designs, shares), draws)
+            matrices = information.matrices(designs, information.sizes(designs, shares), draws, thorough)
             return log_determinant(matrices, self.interest)
 
         return criterion
@@ -158,6 +203,8 @@ class Optimize(Question):
         best, shares = self.own, None
         if self.space.size:
             best, shares = search(criterion, self.space, plan.compute.seed, smooth=not by_assurance)
+        if not by_assurance:
+            criterion = self._determinant(at_point, thorough=True)
         value = criterion(best[None], None if shares is None else shares[None])[0]
         if not np.isfinite(value) and assurance.fault is not None:
             raise self.options.error(
@@ -190,7 +237,7 @@ class Optimize(Question):
         if self.information is None:
             return
         designs, own_sizes = np.array([best, self.own]), list(self.plan.sizes.values())
-        matrices = self.information.matrices(designs, np.array([sizes, own_sizes]), self.plan.estimates)[:, 0]
+        matrices = self.information.matrices(designs, np.array([sizes, own_sizes]), self.plan.estimates, True)[:, 0]
         for name, se, own in zip(self.estimated, *(standard_errors(np.nan_to_num(m)) for m in matrices), strict=True):
             estimate = float(self.plan.estimates[name])
             rse = se / abs(estimate) if estimate else np.nan

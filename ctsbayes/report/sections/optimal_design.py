@@ -21,8 +21,9 @@ _CRITERIA = {
 
 
 def _some(phrases: Sequence[str]) -> str:
-    more = [f"{len(phrases) - _MOST_NAMED} more"] if len(phrases) > _MOST_NAMED else []
-    return ", ".join([*phrases[:_MOST_NAMED], *more])
+    if len(phrases) <= _MOST_NAMED + 3:
+        return ", ".join(phrases)
+    return ", ".join([*phrases[:_MOST_NAMED], f"{len(phrases) - _MOST_NAMED} more"])
 
 
 def _ratio(value: float) -> str:
