@@ -8,9 +8,11 @@ import numpy as np
 from ctsbayes.errors import Location, StudyError, quoted, suggestion
 from ctsbayes.execution.workers import Workers
 from ctsbayes.language.expressions.functions import checked, evaluate, has_nan
+from ctsbayes.language.expressions.tree import Call, Name, Node
 from ctsbayes.language.model.order import in_order
 from ctsbayes.language.model.statements import Assignment
 from ctsbayes.methods.base import Composite
+from ctsbayes.methods.multiplicity.programme import Programme
 from ctsbayes.numerics.arrays import Value, Values
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.engine import power_at
@@ -22,11 +24,13 @@ from ctsbayes.priors.qmc import uniforms
 from ctsbayes.questions.assurance.summary import mean_power
 from ctsbayes.questions.base import PowerAtPoint, Question
 from ctsbayes.results.findings import Findings, ResultTable
+from ctsbayes.results.result import Row
 from ctsbayes.study.design import Arm
 from ctsbayes.study.options import Options
 
 TYPE_ONE_ERROR = ResultTable(
-    "type_one_error", "analysis type_one_error type_one_error_se nominal computed_by trials null_hypothesis"
+    "type_one_error",
+    "analysis type_one_error type_one_error_se nominal computed_by trials null_hypothesis nominal_of_tests",
 )
 _LEAST_TRIALS, _MOST_TRIALS = 500, 10_000  # For a null that the study did not ask for.
 
@@ -34,6 +38,37 @@ _LEAST_TRIALS, _MOST_TRIALS = 500, 10_000  # For a null that the study did not a
 def nominal_level(analysis: Analysis) -> float:
     """The chance of success that the test claims under its null, or NaN if it claims none."""
     return np.nan if analysis.success is not None else analysis.method.nominal_level
+
+
+def _verdicts(tree: Node, owner: str) -> Iterator[str]:
+    """The analyses whose significance counts towards a rule's success, and not against it."""
+    if isinstance(tree, Name) and tree.name.rpartition(".")[2] == "significant":
+        yield tree.name.rpartition(".")[0] or owner
+    elif isinstance(tree, Call) and tree.function in ("and", "or", "+", "max", "min"):
+        for arg in tree.args:
+            yield from _verdicts(arg, owner)
+    elif isinstance(tree, Call) and tree.function in (">", ">="):  # As in 'at least two of three'.
+        yield from _verdicts(tree.args[0], owner)
+
+
+def level_of_tests(analysis: Analysis, analyses: Mapping[str, Analysis]) -> float:
+    """The highest nominal level among the tests on which its success rests, or NaN if it rests on none."""
+    levels = []
+    for name in _verdicts(analysis.success.tree, analysis.name) if analysis.success else [analysis.name]:
+        method = analyses[name].method
+        of_one_trial = isinstance(method, Programme) and method.of
+        levels.append(level_of_tests(analyses[of_one_trial], analyses) if of_one_trial else method.nominal_level)
+    return float(np.fmax.reduce(levels, initial=np.nan))
+
+
+def claimed_level(row: Row) -> float:
+    """What a row's type I error is held to: its own nominal level, or else that of its tests."""
+    return float(row.get("nominal_of_tests", np.nan) if np.isnan(row["nominal"]) else row["nominal"])
+
+
+def is_inflated(row: Row) -> bool:
+    """Whether a row's type I error is above that level, by more than noise or a trifle."""
+    return bool(row["type_one_error"] > 1.02 * claimed_level(row) + 3 * row["type_one_error_se"])
 
 
 class TypeOneError(Question):
@@ -60,17 +95,32 @@ class TypeOneError(Question):
 
     def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
         found = self._powers(at_point, workers, findings)
+        analyses = {analysis.name: analysis for analysis in self.plan.analyses}
         for analysis in self.plan.analyses:
-            row = {"analysis": analysis.name, "type_one_error": np.nan, "type_one_error_se": np.nan}
+            row: Row = {"analysis": analysis.name, "type_one_error": np.nan, "type_one_error_se": np.nan}
             row |= {"nominal": nominal_level(analysis), "computed_by": "nominal", "trials": 0, "null_hypothesis": ""}
             if (powers := found.get(analysis.name)) is not None:
                 (chance, error), trials = mean_power(powers), powers.power.size * powers.replicates
                 error = max(error, np.sqrt(chance * (1 - chance) / trials)) if trials else error
                 row |= {"type_one_error": chance, "type_one_error_se": error, "trials": trials}
                 row |= {"computed_by": "simulation" if trials else "approximation", "null_hypothesis": self.null}
+                if np.isnan(nominal_level(analysis)):
+                    row["nominal_of_tests"] = level_of_tests(analysis, analyses)
             elif np.isnan(nominal_level(analysis)):
                 continue
             findings.add(TYPE_ONE_ERROR, row)
+            if is_inflated(row):
+                self._warn(analysis, row, findings)
+
+    def _warn(self, analysis: Analysis, row: Row, findings: Findings) -> None:
+        whose = "the nominal level of its tests" if np.isnan(row["nominal"]) else "its nominal level"
+        figure = f"{100 * row['type_one_error']:.3g}% against {100 * claimed_level(row):.3g}%"
+        findings.warn(
+            f"The type I error of {quoted(analysis.name)} is above {whose} when {self.null}, so its chance of success "
+            "is flattered too. Use a method that suits the data, and adjust for several tests. Or else, its null "
+            "hypothesis is not true there.",
+            " at ".join(filter(None, [figure, str(self.plan.point)])),
+        )
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ctsbayes.report.sections.sensitivity import sensitivity_answers, sensitivit
 from ctsbayes.report.sections.simulation import trial_blocks
 from ctsbayes.report.sections.stopping import ending_blocks
 from ctsbayes.report.sections.study import context_blocks, design_blocks
-from ctsbayes.report.sections.type_one_error import type_one_blocks
+from ctsbayes.report.sections.type_one_error import type_one_answers, type_one_blocks
 from ctsbayes.results.result import ResultData
 
 
@@ -39,7 +39,7 @@ SECTIONS = [
     ReportSection("Which uncertainty matters", sensitivity_blocks, sensitivity_answers),
     ReportSection("Which study to run next", next_study_blocks, next_study_answers),
     ReportSection("Success and the true effect", operating_blocks),
-    ReportSection("Type I error", type_one_blocks),
+    ReportSection("Type I error", type_one_blocks, type_one_answers),
     ReportSection("Curves over time", bands_blocks),
     ReportSection("The virtual trials", trial_blocks),
     ReportSection("What is known", prior_blocks),

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ctsbayes.errors import listed
-from ctsbayes.report.numbers import span, with_error
+from ctsbayes.questions.operating_characteristics.type_one_error import claimed_level, is_inflated
+from ctsbayes.report.numbers import count, span, with_error
 from ctsbayes.report.page import Block, HtmlTable, Paragraph
 from ctsbayes.report.records import grouped, label_table
 from ctsbayes.results.result import Record, ResultData
@@ -26,13 +27,30 @@ def _found(row: Record) -> str:
     return f"{with_error(100 * chance, 100 * error)}%" if error > 5e-6 else _level(chance)
 
 
+def type_one_answers(results: ResultData) -> Iterator[str]:
+    """A sentence for each analysis that does not keep its level."""
+    rows = results.records("type_one_error")
+    for name, high in grouped([row for row in rows if is_inflated(row.columns)], "analysis").items():
+        worst = max(high, key=lambda row: row["type_one_error"] / claimed_level(row.columns))
+        whose = "its nominal level" if worst.has("nominal") else "its tests' nominal level"
+        where = f" at {worst.point.label}" if worst.point.label else ""
+        others = f" It is also too high in {count(len(high) - 1, 'other case')}." if len(high) > 1 else ""
+        yield (
+            f"The type I error of {name} is {_found(worst)}{where} when {worst['null_hypothesis']}, which is above "
+            f"{whose} of {_level(claimed_level(worst.columns))}.{others} If its null hypothesis is true there, its "
+            "chance of success is not that of a valid test."
+        )
+
+
 def _table(rows: Sequence[Record], several_nulls: bool) -> HtmlTable:
     lines = []
     for row in rows:
         cells = {"Null hypothesis": row["null_hypothesis"]} if several_nulls else {}
-        cells |= {"Type I error": _found(row), "Nominal": _level(row["nominal"])}
+        cells |= {"Type I error": _found(row), "Nominal": _level(claimed_level(row.columns))}
         lines.append((row, cells | {"Trials": f"{row['trials']:,}" if row["trials"] else "by formula"}))
     caption = "± the Monte Carlo SE. The nominal level counts only the direction that is a success."
+    if any(row.has("nominal_of_tests") for row in rows):
+        caption += " For a rule or a programme, it is the highest level among its tests."
     if any(row["trials"] and row["type_one_error"] == 0 for row in rows):
         caption += " Where none was seen, the figure is a 95% upper bound."
     return label_table(lines, caption, 1 if several_nulls else 0)
@@ -46,7 +64,7 @@ def _computed_blocks(rows: Sequence[Record]) -> Iterator[Block]:
         "a type I error if every hypothesis that the analysis tests is then true, and for a family, rule or programme "
         "it is the family-wise error under this one null."
     )
-    high = [row for row in rows if row["type_one_error"] > 1.02 * row["nominal"] + 3 * row["type_one_error_se"]]
+    high = [row for row in rows if is_inflated(row.columns)]
     if high:
         names = listed(dict.fromkeys(row.analysis for row in high))
         yield Paragraph(
