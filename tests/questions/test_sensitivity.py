@@ -15,7 +15,7 @@ Z = stats.norm.isf(0.025)
 
 
 def sobol(model, parameters, draws=8192):
-    study = two_arms(model, 2, parameters, {"sensitivity": {"sobol": True}})
+    study = two_arms(model, 2, parameters, {"sensitivity": {"sobol": True}, "compute": {"method": "approximation"}})
     return study.run(draws=draws).tables["sensitivity"].set_index("factor")
 
 

@@ -1,10 +1,11 @@
-"""The distribution of true power, from noisy counts of successes at each draw.
+"""Distributions of true power that could have given the counts of successes, whatever their shape.
 
-On the probit scale, power is modelled as a normal distribution that is bent by a smooth, penalised tilt (after
-Efron's g-modelling), and fitted to the binomial counts. A free-form fit would be far noisier.
+Each is a mixture of bumps, fitted to a Bayesian bootstrap of the counts. The bumps are normal on the probit scale, and
+run from single values to broad hills. Every width that fits the counts is used, so the fits differ wherever the counts
+leave the shape open, and their spread covers what one smoother would hide as bias.
 """
 
-from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -12,66 +13,48 @@ from scipy import special
 from ctsbayes.numerics.arrays import Floats
 
 LEAST_REPLICATES = 4  # With fewer, the counts cannot tell one shape from another.
-_MANY_REPLICATES = 400  # With more, the noise is so small that shrinking towards the mean removes it.
-_GRID = np.linspace(-4.5, 4.5, 361)
-_BUMPS = np.exp(-0.5 * ((_GRID[:, None] - np.linspace(-2.4, 2.4, 9)) / 0.5) ** 2)
-_PENALTY = 1.0
+_MOST_CELLS = 48
+_PROBITS = np.r_[-9:-3:0.5, -3:3:0.025, 3:9.1:0.5]
+_POWERS = special.ndtr(_PROBITS)
+_WIDTHS = (0.0, 0.05, 0.1, 0.18, 0.3, 0.5, 0.8)
 
 
-@dataclass(frozen=True)
-class Mixing:
-    """Values of power in rising order, with their chances."""
-
-    power: Floats
-    chance: Floats
-    fit: Floats | None = None
-
-    def quantiles(self, levels: list[float]) -> Floats:
-        midpoints = np.cumsum(self.chance) - self.chance / 2
-        return np.asarray(np.interp(levels, midpoints, self.power))
-
-    def at_least(self, target: float) -> float:
-        return float(self.chance[self.power >= target].sum())
+@cache
+def _bumps(width: float) -> Floats:
+    """Each bump's chances on the grid, shaped (power, bump)."""
+    if not width:
+        return np.eye(_PROBITS.size)
+    edges = np.r_[-np.inf, (_PROBITS[1:] + _PROBITS[:-1]) / 2, np.inf]
+    return np.asarray(np.diff(special.ndtr((edges[:, None] - _PROBITS[::2]) / width), axis=0))
 
 
-def _weights(tilt: Floats) -> Floats:
-    return np.asarray(special.softmax(_BUMPS @ tilt - _GRID**2 / 2))
+def _fit(chances: Floats, observed: Floats, expected: Floats) -> tuple[Floats, float]:
+    """The weights of the bumps that minimise chi-squared, and its value. A heavy last equation makes them sum to 1."""
+    from scipy.optimize import nnls
+
+    scale, count = 1 / np.sqrt(np.r_[expected, 1e-4]), chances.shape[1]
+    equations = np.vstack([chances, np.ones(count)]) * scale[:, None]
+    weights, misfit = nnls(equations, np.r_[observed, 1.0] * scale, maxiter=50 * count)
+    return weights / weights.sum(), misfit**2
 
 
-def _loss(fit: Floats, successes: Floats, failures: Floats, counts: Floats) -> tuple[float, Floats]:
-    """Minus the penalised log-likelihood, and its gradient. `fit` holds the centre, the log spread, and the tilt."""
-    spread, tilt = np.exp(fit[1]), fit[2:]
-    z, weights = fit[0] + spread * _GRID, _weights(tilt)
-    up, down, density = special.log_ndtr(z), special.log_ndtr(-z), -0.5 * z**2 - 0.9189385332046727
-    joint = successes[:, None] * up + failures[:, None] * down + np.log(weights)
-    top = joint.max(axis=1, keepdims=True)
-    share = np.exp(joint - top)
-    total = share.sum(axis=1, keepdims=True)
-    share *= counts[:, None] / total
-    slope = successes @ share * np.exp(density - up) - failures @ share * np.exp(density - down)
-    by_tilt = (share.sum(axis=0) - counts.sum() * weights) @ _BUMPS - _PENALTY * tilt
-    value = counts @ (top + np.log(total)).ravel() - _PENALTY * tilt @ tilt / 2
-    return -value / counts.sum(), -np.r_[slope.sum(), spread * slope @ _GRID, by_tilt] / counts.sum()
-
-
-def true_power(shares: Floats, replicates: int, start: Floats | None = None) -> Mixing:
-    """`shares` are of `replicates` trials each, or exact if that is 0. `start` is an earlier fit to begin from."""
-    even = np.full(shares.size, 1 / shares.size)
-    if not replicates or np.ptp(shares) == 0:
-        return Mixing(np.sort(shares), even)
-    mean = shares.mean()
-    signal = max(shares.var() - np.mean(shares * (1 - shares)) / (replicates - 1), 0.0)
-    if replicates > _MANY_REPLICATES:
-        return Mixing(mean + np.sqrt(signal / shares.var()) * (np.sort(shares) - mean), even)
-    from scipy.optimize import minimize
-
-    successes, counts = np.unique(np.round(shares * replicates), return_counts=True)
-    if start is None:
-        related = np.clip(np.sin(np.pi / 2 * signal / (mean * (1 - mean))), 1e-3, 0.99)
-        centre, spread = special.ndtri(mean) / np.sqrt(1 - related), np.sqrt(related / (1 - related))
-        start = np.r_[centre, np.log(spread), np.zeros(_BUMPS.shape[1])]
-    bounds = [(-100, 100), (-7, 4)] + [(-30, 30)] * _BUMPS.shape[1]
-    data = (successes, replicates - successes, counts)
-    options = {"ftol": 1e-10, "gtol": 1e-6, "maxcor": 30}
-    fit = minimize(_loss, start, data, "L-BFGS-B", jac=True, bounds=bounds, options=options).x
-    return Mixing(special.ndtr(fit[0] + np.exp(fit[1]) * _GRID), _weights(fit[2:]), fit)
+def deconvolved(shares: Floats, replicates: int, versions: int, rng: np.random.Generator) -> Floats:
+    """Shaped (version, draw). A version holds evenly spaced quantiles, in rising order."""
+    tops = np.arange(replicates + 1)
+    if replicates > _MOST_CELLS:  # Cells that are equally wide in units of binomial noise.
+        tops = np.unique(np.round(replicates * np.sin(np.linspace(0, np.pi / 2, _MOST_CELLS)) ** 2)).astype(int)
+    cells = np.diff(special.bdtr(tops[:, None], replicates, _POWERS), axis=0, prepend=0.0)
+    counts = np.bincount(np.searchsorted(tops, np.round(shares * replicates)), minlength=tops.size)
+    observed, floor = counts / shares.size, 0.5 / shares.size
+    expected = cells @ _fit(cells, observed, observed + floor)[0] + floor
+    chances = [cells @ _bumps(width) for width in _WIDTHS]
+    misfits = np.array([shares.size * _fit(own, observed, expected)[1] for own in chances])
+    # Narrow bumps always fit a little better, by following noise, so the evidence is tempered.
+    odds = np.cumsum(special.softmax(-misfits / 4 + np.arange(len(_WIDTHS)) / 4))
+    levels = (np.arange(shares.size) + 0.5) / shares.size
+    found = np.empty((versions, shares.size))
+    for version, chosen in zip(found, np.searchsorted(odds, (np.arange(versions) + 0.5) / versions), strict=True):
+        resampled = rng.gamma(counts + 0.25 / counts.size)
+        weights = _bumps(_WIDTHS[chosen]) @ _fit(chances[chosen], resampled / resampled.sum(), expected)[0]
+        version[:] = _POWERS[np.minimum(np.searchsorted(np.cumsum(weights), levels), _POWERS.size - 1)]
+    return found

@@ -1,6 +1,7 @@
 """The summary of any array of power."""
 
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
@@ -10,33 +11,57 @@ from ctsbayes.numerics.arrays import Floats, Value
 from ctsbayes.numerics.random_streams import generator
 from ctsbayes.power.result import DRAW, SOBOL, Powers
 from ctsbayes.questions.assurance.summary import SPREAD_COLUMNS, describe_spread, mean_power
-from ctsbayes.results.result import free_name
+from ctsbayes.results.result import Array, free_name
 
 _ROLE = "ctsbayes_role"
 _COLUMNS = [f"{name}{suffix}" for suffix in ("", "_se") for name in ("assurance", *SPREAD_COLUMNS)]
 
 
-def _summary(power: Floats, replicates: float, target: float, scrambled: bool) -> Floats:
-    if not (power := power[~np.isnan(power)]).size:  # This point lacks the analysis.
+def _summary(power: Floats, replicates: float, target: float, parameters: list[Floats], scrambled: bool) -> Floats:
+    if not (kept := np.flatnonzero(~np.isnan(power))).size:  # This point lacks the analysis.
         return np.full(len(_COLUMNS), np.nan)
     replicates = 0 if np.isnan(replicates) else int(replicates)
-    if np.ptp(power) == 0 and (not replicates or 0 < power[0] < 1):  # One truth, repeated for every draw.
-        power = power[:1]
+    alike = all(np.unique(values[kept]).size == 1 for values in parameters)
+    if np.ptp(power[kept]) == 0 and (not replicates or (alike and 0 < power[kept[0]] < 1)):  # One truth, repeated.
+        kept = kept[:1]
     elif not scrambled:  # Errors come from groups of draws, which an order such as a sorting would make too alike.
-        power = generator(0, "summarise").permutation(power)
-    powers = Powers(power, replicates)
-    row = dict(zip(("assurance", "assurance_se"), mean_power(powers), strict=True)) | describe_spread(powers, target)
+        kept = generator(0, "summarise").permutation(kept)
+    powers = Powers(power[kept], replicates)
+    draws = {str(k): values[kept] for k, values in enumerate(parameters) if not np.isnan(values[kept]).all()}
+    row = dict(zip(("assurance", "assurance_se"), mean_power(powers), strict=True))
+    row |= describe_spread(powers, target, draws)
     return np.array([row[name] for name in _COLUMNS])
 
 
-def for_summary(power: xr.DataArray, replicates: Value, target_power: Value) -> xr.DataArray:
-    """With the coordinates that `summarise` reads. They are marked, since a user's axis may have their name."""
+def _summaries(power: Floats, replicates: Value, target: Value, *parameters: Floats, scrambled: bool) -> Floats:
+    """For each point and analysis. NumPy's own `vectorize` takes too few arguments for a study of many parameters."""
+    shape = power.shape[:-1]
+    replicates, target = np.broadcast_to(replicates, shape), np.broadcast_to(target, shape)
+    drawn = [np.broadcast_to(values, power.shape) for values in parameters]
+    found = [
+        _summary(power[at], replicates[at], target[at], [values[at] for values in drawn], scrambled)
+        for at in np.ndindex(shape)
+    ]
+    return np.reshape(found, (*shape, len(_COLUMNS)))
+
+
+def for_summary(
+    power: xr.DataArray, replicates: Value, target_power: Value, arrays: Iterable[Array] = ()
+) -> xr.DataArray:
+    """With the coordinates that `summarise` reads. They are marked, since a user's axis may have their name.
+
+    If power was simulated, the parameters among `arrays` go with it, since they help to take out its noise.
+    """
     about = {"replicates": (replicates, power.dims[:-1]), "target_power": (target_power, power.dims[:-2])}
     for role, (values, dims) in about.items():
         shaped = np.reshape(values, power.shape[: len(dims)])
         power = power.assign_coords(
             {free_name(role, list(map(str, power.coords)), "run"): (dims, shaped, {_ROLE: role})}
         )
+    for array in arrays if np.any(replicates) else ():
+        if "parameter" in array.attrs and np.any(array.values != array.values[..., :1]):
+            name = free_name(f"drawn_{array.attrs['parameter']}", list(map(str, power.coords)), "run")
+            power = power.assign_coords({name: (array.dims, array.values, {_ROLE: "parameter"})})
     return power
 
 
@@ -48,7 +73,8 @@ def summarise(power: xr.DataArray, target_power: float | None = None) -> xr.Data
     """Assurance and the spread of power, each with its standard error, over every dimension but `draw`.
 
     The variables are named as in `summary.csv`. Where the coordinate `replicates` says that power was simulated, its
-    noise is taken out of the spread. `p_powered` is the chance of at least `target_power`, by default the study's.
+    noise is taken out of the spread, with the help of the parameters' values in the coordinates `drawn_NAME`.
+    `p_powered` is the chance of at least `target_power`, by default the study's.
     Draws other than those of `Study.draw`, in their own order, are taken to be independent.
     """
     if not isinstance(power, xr.DataArray) or DRAW not in power.dims:
@@ -66,15 +92,16 @@ def summarise(power: xr.DataArray, target_power: float | None = None) -> xr.Data
         )
     in_order = DRAW in power.coords and np.array_equal(power[DRAW], np.arange(power.sizes[DRAW]))
     scrambled = in_order and all(power.attrs.get(key) == value for key, value in SOBOL.items())
+    parameters = [own for own in power.coords.values() if own.attrs.get(_ROLE) == "parameter" and DRAW in own.dims]
     found: xr.DataArray = xr.apply_ufunc(
-        _summary,
+        _summaries,
         power.astype(float),
         0 if replicates is None else replicates,
         target_power or (0.8 if target is None else target),
+        *(own.variable for own in parameters),
         kwargs={"scrambled": scrambled},
-        input_core_dims=[[DRAW], [], []],
+        input_core_dims=[[DRAW], [], [], *([DRAW] for _ in parameters)],
         output_core_dims=[["(column)"]],
-        vectorize=True,
         keep_attrs=False,
     )
     found = found.rename({name: f"setting_{name}" for name in _COLUMNS if name in found.coords})

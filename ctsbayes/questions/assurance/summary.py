@@ -1,16 +1,18 @@
 """The predictive distribution of power, and of the parameters, in a few numbers each."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
+from scipy import special
 
 from ctsbayes.numerics.arrays import Floats, Values
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.result import Powers
-from ctsbayes.priors.qmc import SCRAMBLES, jackknife, standard_error
-from ctsbayes.questions.assurance.deconvolution import LEAST_REPLICATES, true_power
-from ctsbayes.questions.base import STEADY
+from ctsbayes.priors.qmc import jackknife, standard_error
+from ctsbayes.questions.assurance.deconvolution import LEAST_REPLICATES
+from ctsbayes.questions.assurance.true_power import power_variance, scramble_error, sd_bound, true_power, varies
 from ctsbayes.results.result import Row
 
 QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
@@ -29,6 +31,7 @@ SUMMARY_NUMBERS = (
     "expected_duration",
 )
 BINS = np.linspace(0, 1, 21)
+_UNKNOWN: Values = {}
 
 
 def own_columns(analysis: Analysis) -> list[str]:
@@ -37,44 +40,18 @@ def own_columns(analysis: Analysis) -> list[str]:
     return [*analysis.method.averaged, *(f"expected_{name}" for name in analysis.method.expected), *judged]
 
 
-def power_variance(power: Floats, noise: Floats) -> float:
-    """The variance of true power: that of its estimates, less their noise."""
-    return float(power.var() - noise.mean())
+def _spread(power: Floats, target: float) -> Floats:
+    """The values of `SPREAD_COLUMNS`, over the last axis."""
+    quantiles = np.quantile(power, list(QUANTILES.values()), axis=-1)
+    return np.array([power.std(axis=-1), *quantiles, np.mean(power >= target, axis=-1)])
 
 
-def varies(powers: Powers) -> bool:
-    """Whether true power can be seen to differ between draws."""
-    if powers.power.size < 2 or not powers.replicates:
-        return bool(powers.power.std() >= STEADY)
-    variance, error = jackknife(power_variance, powers.power, powers.noise)
-    return bool(variance > 3 * error)
-
-
-def spread_of(powers: Powers, target: float) -> Callable[[Floats, Floats], Floats]:
-    """A function from some of the draws' power and noise to the values of `SPREAD_COLUMNS`."""
-    replicates, levels = powers.replicates, list(QUANTILES.values())
-    start = true_power(powers.power, replicates).fit if replicates >= LEAST_REPLICATES else None
-
-    def spread(power: Floats, noise: Floats) -> Floats:
-        if not replicates or powers.power.size == 1:
-            return np.array([power.std(), *np.quantile(power, levels), np.mean(power >= target)])
-        sd = np.sqrt(np.maximum(power_variance(power, noise), 0.0))
-        if replicates < LEAST_REPLICATES:
-            return np.array([sd, np.nan, np.nan, np.nan, np.nan])
-        mixing = true_power(power, replicates, start)
-        return np.array([sd, *mixing.quantiles(levels), mixing.at_least(target)])
-
-    return spread
-
-
-def power_shares(powers: Powers) -> Floats:
+def power_shares(powers: Powers, draws: Values = _UNKNOWN) -> Floats:
     """The chance that true power lies in each of `BINS`."""
     if 0 < powers.replicates < LEAST_REPLICATES:
         return np.full(BINS.size - 1, np.nan)
-    mixing = true_power(powers.power, powers.replicates)
-    if mixing.fit is None:
-        return np.asarray(np.histogram(mixing.power, BINS, weights=mixing.chance)[0])
-    return np.diff(np.interp(BINS[1:-1], mixing.power, np.cumsum(mixing.chance)), prepend=0.0, append=1.0)
+    power = true_power(powers, draws).versions if powers.replicates and powers.power.size > 1 else powers.power
+    return np.asarray(np.histogram(power, BINS)[0] / power.size)
 
 
 def mean_power(powers: Powers) -> tuple[float, float]:
@@ -84,23 +61,36 @@ def mean_power(powers: Powers) -> tuple[float, float]:
     return float(power.mean()), max(standard_error(power), float(binomial))
 
 
-def describe_spread(powers: Powers, target: float) -> Row:
-    power, noise, spread = powers.power, powers.noise, spread_of(powers, target)
-    groups = min(SCRAMBLES, power.size)
-    if powers.replicates or groups == 1:
-        values, errors = jackknife(spread, power, noise)
-    else:  # A plain quantile is too rough for a jackknife, so each scramble is summarised alone.
-        alone = [spread(power[k::groups], noise) for k in range(groups)]
-        values, errors = spread(power, noise), np.std(alone, axis=0, ddof=1) / np.sqrt(groups)
+def describe_spread(powers: Powers, target: float, draws: Values) -> Row:
+    power, spread = powers.power, partial(_spread, target=target)
+    if not powers.replicates:
+        values, errors = spread(power), scramble_error(spread, power)
+    elif power.size == 1:  # One truth, whose power may lie either side of the target.
+        error = np.sqrt(power[0] * (1 - power[0]) / powers.replicates)
+        other_side = special.ndtr(-abs(power[0] - target) / error) if error else 0.0
+        values, errors = spread(power), np.array([0.0, error, error, error, np.sqrt(other_side)])
+    elif powers.replicates < LEAST_REPLICATES:
+        values, errors = np.full((2, len(SPREAD_COLUMNS)), np.nan)
+        variance, error = jackknife(power_variance, power, powers.noise)
+        values[0] = np.sqrt(np.maximum(variance, 0.0))
+        errors[0] = np.sqrt(values[0] ** 2 + error) - values[0]
+    else:
+        values, errors = true_power(powers, draws).measure(spread)
+    if 0 < values[-1] < 1:  # Even where the scrambles agree, a share of the draws is no finer than one of them.
+        errors[-1] = max(errors[-1], 1 / power.size)
     row = dict(zip(SPREAD_COLUMNS, values, strict=True))
     return row | {f"{name}_se": error for name, error in zip(SPREAD_COLUMNS, errors, strict=True)}
 
 
-def summary_row(analysis: Analysis, powers: Powers, at_estimates: Powers, target: float) -> Row:
-    spread = describe_spread(powers, target)
+def summary_row(
+    analysis: Analysis, powers: Powers, at_estimates: Powers, target: float, draws: Values = _UNKNOWN
+) -> Row:
+    spread = describe_spread(powers, target, draws)
     (assurance, error), (planned, planned_error) = mean_power(powers), mean_power(at_estimates)
     if powers.replicates:
         how = {"computed_by": "simulation", "draws": powers.power.size, "replicates": powers.replicates}
+        if powers.power.size > 1 and powers.replicates > 1 and not varies(powers, draws):
+            how["power_sd_bound"] = sd_bound(powers)
     else:
         integration = max(powers.integration_error, at_estimates.integration_error)
         how = {"computed_by": "approximation", "draws": powers.power.size, "integration_error": integration}
@@ -123,9 +113,9 @@ def summary_row(analysis: Analysis, powers: Powers, at_estimates: Powers, target
 
 def parameter_rows(plan: Plan, draws: Values) -> Iterator[Row]:
     for name, value in draws.items():
-        each, varies = np.atleast_1d(value), name in plan.uncertain
+        each, uncertain = np.atleast_1d(value), name in plan.uncertain
         with np.errstate(all="ignore"):  # A very vague prior may overflow, and then its mean and SD are not finite.
-            mean, sd = (each.mean(), each.std()) if varies else (each[0], 0.0)
+            mean, sd = (each.mean(), each.std()) if uncertain else (each[0], 0.0)
         quantiles = np.quantile(each, list(QUANTILES.values()), method="inverted_cdf")
         row = {"parameter": name, "estimate": float(plan.estimates[name]), "mean": mean, "sd": sd}
         yield row | dict(zip(QUANTILES, quantiles, strict=True))

@@ -24,6 +24,8 @@ from ctsbayes.trial.arm.arm_model import SETTING
 
 LEVELS = ResultTable("factorial_levels", "analysis method response factor level mean")
 EFFECTS = ResultTable("factorial_effects", "analysis response effect order eta_squared eta_squared_se")
+HIDDEN = ResultTable("factorial_noise", "analysis response bound", exported=False)
+_CLEAR = 3.5  # Standard errors.
 _BLOCK_VALUES = 2**24  # Power values that one worker holds at a time.
 _NOTABLE_ERROR = 0.01
 
@@ -33,6 +35,12 @@ def _levels(factors: Options, name: str) -> Floats:
     if len(set(levels)) < max(2, len(levels)) or len(levels) > 100:
         raise factors.error(f"the factor {quoted(name)} needs from 2 to 100 different levels, as in [2, 100].", name)
     return np.array(levels)
+
+
+def _squares_and_noise(contrasts: Floats) -> tuple[Floats, Floats]:
+    """The square and the variance of each mean over repeats. `contrasts` is (repeat, contrast, 1 + scrambles)."""
+    noise = (SCRAMBLES - 1) * contrasts[..., 1:].var(axis=-1).mean(axis=0) / len(contrasts)
+    return contrasts[..., 0].mean(axis=0) ** 2, noise
 
 
 class Factorial(Question):
@@ -148,6 +156,19 @@ class Factorial(Question):
         shares = anova.effect_shares(responses.reshape(-1, *self.shape))[list(self.effects.values())]
         return np.concatenate([shares, involves @ shares])
 
+    def _hidden_below(self, values: Floats) -> float | None:
+        """If the cells differ by no more than noise explains, an upper bound on the SD of their true values."""
+        centred = values - values.mean(axis=1, keepdims=True)
+        levels = [centred[:, own == level].mean(axis=1) for own in self.level_of for level in range(own.max() + 1)]
+        squares, noise = _squares_and_noise(np.stack(levels, axis=1))
+        if np.any(squares > np.maximum(_CLEAR**2 * noise, STEADY**2)):
+            return None
+        squares, noise = _squares_and_noise(centred)  # Settings may matter only together.
+        if squares.mean() > max(_CLEAR**2 * noise.mean(), STEADY**2):
+            return None
+        unseen = 3 / (self.plan.n_draws * self.plan.replicates) if self.plan.simulated else 0.0
+        return float(np.sqrt(squares.mean()) + 2 * np.sqrt(noise.mean()) + unseen)
+
     def _record(self, findings: Findings, analysis: str, response: str, values: Floats) -> None:
         """`values` is (repeat, cell, 1 + scrambles). The errors are a jackknife's over each repeat's scrambles."""
         names, whole = list(self.factors), values[..., 0]
@@ -158,10 +179,11 @@ class Factorial(Question):
             others = np.arange(self.repeats)[:, None] != repeat
             spread = [self._indices(np.where(others, whole, values[..., 1 + k]), involves) for k in range(SCRAMBLES)]
             variance = variance + (SCRAMBLES - 1) * np.var(spread, axis=0)
-        if self.plan.simulated and self.n_draws == 1:  # There are no draws to leave out, so the repeats give the error.
-            alone = [self._indices(one, involves) for one in whole]
-            variance = np.var(alone, axis=0) / (self.repeats - 1) if self.repeats > 1 else np.nan * indices
-        both = np.array([indices, np.sqrt(variance)]) if whole.std() > STEADY else np.full((2, indices.size), np.nan)
+        both = np.array([indices, np.sqrt(variance)])
+        if (bound := self._hidden_below(values)) is not None:
+            both[:] = np.nan
+            if bound >= STEADY and (self.n_draws > 1 or response != "power_sd"):  # One truth has no spread.
+                findings.add(HIDDEN, {"analysis": analysis, "response": response, "bound": bound})
         if self.resolution == 4:
             both[:, -len(names) :] = np.nan
         shares = dict(zip(self.effects, both.T.tolist(), strict=False))

@@ -1,6 +1,7 @@
 """Power in the cells of a factorial experiment, reduced to its SD, 5% quantile and mean."""
 
 import math
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from ctsbayes.execution.workers import Workers
-from ctsbayes.numerics.arrays import Floats, Value
+from ctsbayes.numerics.arrays import Floats, Value, Values
 from ctsbayes.numerics.jit import summing_kernel
+from ctsbayes.numerics.random_streams import generator
 from ctsbayes.power.approximation.run import MANY_CELLS, approximate, moment_finder
 from ctsbayes.power.engine import power_at
 from ctsbayes.power.plan import Plan
-from ctsbayes.power.result import some_draws
+from ctsbayes.power.result import Powers, some_draws
 from ctsbayes.priors.qmc import SCRAMBLES, uniforms
-from ctsbayes.questions.assurance.summary import spread_of
+from ctsbayes.questions.assurance.summary import describe_spread
 
 RESPONSES = ("power_sd", "power_q05", "assurance")
 _LEVEL = 0.05
@@ -85,17 +87,30 @@ def _chunks(block: CellBlock) -> Iterator[tuple[slice, dict[str, Value]]]:
         yield rows, settings | draws | some_draws(varying, rows)
 
 
+def _simulated_responses(powers: Powers, draws: Values) -> Floats:
+    """Shaped (response, 1 + scrambles), as `_responses` gives them for one cell.
+
+    The spread is not found again without each scramble. It is jittered so that a jackknife returns its standard error,
+    bias included, and independently of every cell with other results.
+    """
+    power, scramble = powers.power, np.arange(powers.power.size) % SCRAMBLES
+    spread = describe_spread(powers, 1.0, draws)
+    jitter = generator(0, "cell", zlib.crc32(power.tobytes())).standard_normal((2, SCRAMBLES))
+    jitter = (jitter - jitter.mean(axis=1, keepdims=True)) / jitter.std(axis=1, keepdims=True) / np.sqrt(SCRAMBLES - 1)
+    sd, low = (
+        spread[name] + spread[f"{name}_se"] * np.r_[0.0, own] for name, own in zip(RESPONSES, jitter, strict=False)
+    )
+    if power.size == 1:  # Its 5% quantile is its assurance.
+        return np.array([sd, low, low])
+    return np.array([sd, low, [power[scramble != k].mean() for k in range(-1, SCRAMBLES)]])
+
+
 def _simulate_cell(block: CellBlock) -> dict[str, Floats]:
-    plan, purpose, found = block.plan, f"factorial {block.repeat}", {}
+    plan, purpose = block.plan, f"factorial {block.repeat}"
     draws = plan.priors.draw(plan.settings, uniforms(plan.coordinates, plan.n_draws, plan.compute.seed, purpose))
     with Workers(1) as alone:
         simulated = power_at(plan, draws if plan.uncertain else plan.estimates, plan.n_draws, alone, purpose=purpose)
-    scramble = np.arange(plan.n_draws) % SCRAMBLES
-    for name, powers in simulated.items():
-        spread, parts = spread_of(powers, 1.0), [(scramble != k) | (plan.n_draws == 1) for k in range(-1, SCRAMBLES)]
-        rows = [[*spread(powers.power[part], powers.noise[part])[:2], powers.power[part].mean()] for part in parts]
-        found[name] = np.array(rows).T[:, None]
-    return found
+    return {name: _simulated_responses(powers, draws)[:, None] for name, powers in simulated.items()}
 
 
 def block_responses(block: CellBlock) -> tuple[dict[str, Floats], float]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -10,14 +10,14 @@ from ctsbayes import limits
 from ctsbayes.errors import quoted, suggestion
 from ctsbayes.execution.workers import Workers
 from ctsbayes.language.distributions.base import NOT_NEGATIVE, POSITIVE
-from ctsbayes.numerics.arrays import Floats
+from ctsbayes.numerics.arrays import Floats, Values
 from ctsbayes.power.plan import Plan, arm_models_of, scope_of
 from ctsbayes.power.result import Powers, some_draws
 from ctsbayes.power.simulation.run import trials_per_chunk
 from ctsbayes.priors.qmc import jackknife
 from ctsbayes.questions.assurance.conditional_mean import FOLDS, expected_power, normal_scores
-from ctsbayes.questions.assurance.deconvolution import LEAST_REPLICATES, true_power
-from ctsbayes.questions.assurance.summary import varies
+from ctsbayes.questions.assurance.deconvolution import LEAST_REPLICATES
+from ctsbayes.questions.assurance.true_power import TruePower, error_about, is_faint, sd_bound, true_power, varies
 from ctsbayes.questions.base import PowerAtPoint, Question
 from ctsbayes.questions.sensitivity.sobol import explained_share
 from ctsbayes.questions.value_of_information.candidate_data import LearningStudy, summaries
@@ -39,6 +39,25 @@ COLUMNS = ("variance_explained", "power_sd_after", "p_go", "evsi", "evpi", "net_
 NEXT_STUDY = ResultTable("next_study", "analysis candidate ...")
 CANDIDATES = ResultTable("candidates", "candidate observe gain trial_cost", exported=False)
 _LEAST_STUDIES = 16_384  # With fewer draws than this, the study is simulated several times under each.
+
+
+class _Target(NamedTuple):
+    """One analysis's power, which the candidates' data are to predict."""
+
+    powers: Powers  # Smoothed, if its variation is faint beside the noise.
+    truth: TruePower | None  # If it was simulated, with replicates enough.
+    smoothed: bool
+    varies: bool
+
+
+def _target(powers: Powers, draws: Values) -> _Target:
+    seen = varies(powers, draws)
+    if powers.replicates < 2 or powers.power.size == 1:
+        return _Target(powers, None, False, seen)
+    truth = true_power(powers, draws)
+    if seen and is_faint(powers) and truth.best is not None and truth.best.size == powers.power.size:
+        return _Target(Powers(truth.best), truth, True, seen)
+    return _Target(powers, truth if powers.replicates >= LEAST_REPLICATES else None, False, seen)
 
 
 def _unfelt(name: str, trial: VirtualTrial, observe: list[str]) -> Iterator[str]:
@@ -118,21 +137,32 @@ class NextStudy(Question):
         now = max(payoff.mean(), 0.0)
         return np.array([share, left, go.mean(), np.mean(go * payoff) - now, np.maximum(payoff, 0).mean() - now])
 
-    @staticmethod
-    def _perfect_information(powers: Powers, gain: float, cost: float) -> float:
-        """EVPI from the distribution of true power. Noisy shares would overstate it."""
-        if powers.replicates < LEAST_REPLICATES:
-            return math.nan
-        mixing = true_power(powers.power, powers.replicates)
-        payoff = gain * mixing.power - cost
-        return float(mixing.chance @ np.maximum(payoff, 0) - np.maximum(mixing.chance @ payoff, 0))
+    def _perfect_information(self, power: Floats) -> Floats:
+        """EVPI, over a last axis of draws."""
+        gain, cost = self.decision or (np.nan, np.nan)
+        payoff = gain * power - cost
+        return np.asarray(np.maximum(payoff, 0).mean(axis=-1) - np.maximum(payoff.mean(axis=-1), 0))
 
-    def _row(self, candidate: LearningStudy, powers: Powers, predicted: Floats) -> Row:
+    def _row(self, candidate: LearningStudy, target: _Target, predicted: Floats) -> Row:
+        powers = target.powers
+
+        def measures(power: Floats) -> Floats:
+            return self._measures(np.broadcast_to(power, predicted.shape), predicted, powers.noise)
+
         power = np.broadcast_to(powers.power, predicted.shape)
         values, errors = jackknife(self._measures, power, predicted, powers.noise)
-        if self.decision and powers.replicates:
-            values[4] = self._perfect_information(powers, *self.decision)
-        values[0] = np.clip(values[0], 0, 1) if varies(powers) else np.nan
+        if target.truth and target.smoothed:
+            errors = np.hypot(errors, error_about(values, measures, target.truth.versions))
+        if target.truth:  # Noisy shares would overstate EVPI.
+            values[4], errors[4] = target.truth.measure(self._perfect_information)
+        elif powers.replicates and powers.power.size > 1:
+            values[4] = errors[4] = np.nan
+        values[0], errors[0] = (np.clip(values[0], 0, 1), errors[0]) if target.varies else (np.nan, np.nan)
+        if not target.varies and powers.replicates and powers.power.size > 1:
+            # Noise may hide some spread. Two errors reach the most that it could be worth, by Scarf's bound.
+            gain, cost = self.decision or (np.nan, np.nan)
+            bound, payoff = sd_bound(powers), gain * powers.power.mean() - cost
+            errors[1], errors[3] = bound / 2, (np.hypot(gain * bound, payoff) - abs(payoff)) / 4
         # Learning never does harm, nor beats knowing the truth.
         values[3] = np.fmin(np.maximum(values[3], 0), values[4])
         pairs = zip(COLUMNS, [*values, values[3] - candidate.cost], [*errors, errors[3]], strict=True)
@@ -144,13 +174,15 @@ class NextStudy(Question):
         draw_of = np.tile(np.arange(n_draws), min(math.ceil(_LEAST_STUDIES / n_draws), 16))
         draws = some_draws(at_point.draws, draw_of)
         parameters = np.array([normal_scores(draws[name]) for name in self.plan.uncertain]).T
+        targets = {name: _target(powers, at_point.draws) for name, powers in at_point.powers.items()}
         for candidate in self.candidates:
             features = summaries(candidate, draws, draw_of.size, workers)
-            for name, powers in at_point.powers.items():
-                predicted = np.full(draw_of.size, powers.power.mean())
-                if varies(powers):
-                    predicted = expected_power(features, powers.power[draw_of], draw_of % FOLDS, parameters)
-                row = self._row(candidate, powers, predicted.reshape(-1, n_draws))
+            for name, target in targets.items():
+                power = target.powers.power
+                predicted = np.full(draw_of.size, power.mean())
+                if target.varies:
+                    predicted = expected_power(features, power[draw_of], draw_of % FOLDS, parameters)
+                row = self._row(candidate, target, predicted.reshape(-1, n_draws))
                 findings.add(NEXT_STUDY, {"analysis": name, "candidate": candidate.name, **row})
             about = {"candidate": candidate.name, "observe": ", ".join(candidate.observe)}
             gain, cost = self.decision or (np.nan, np.nan)

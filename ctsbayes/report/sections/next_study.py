@@ -7,6 +7,7 @@ from ctsbayes.report.drawing import BLUE, GREY, colour, panels, percent_axis, pi
 from ctsbayes.report.numbers import count, plain, points, share, span, with_error
 from ctsbayes.report.page import Block, HtmlTable, Paragraph, Picture
 from ctsbayes.report.records import by_case, case_note, case_table, cut_note, filled, grouped, other_labels, spaced
+from ctsbayes.report.sections.noise import RESOLVE, hidden_spread
 from ctsbayes.results.result import Record, ResultData
 
 _REMOVED, _NET = "variance_explained", "net_value"
@@ -45,7 +46,9 @@ def _verdict(rows: Sequence[Record]) -> str:
     best = ranked[0]
     value = with_error(best[_NET], best["net_value_se"])
     if best[_NET] <= 0:
-        return f"No study pays for itself: the best net value is {value}, for {best['candidate']}{case_note(best)}."
+        unsure = any(row[_NET] + 2 * row.se(_NET) > 0 for row in rows)
+        verdict = "No study pays for itself beyond Monte Carlo error" if unsure else "No study pays for itself"
+        return f"{verdict}: the best net value is {value}, for {best['candidate']}{case_note(best)}."
     text = f"The study with the best net value is {best['candidate']}{case_note(best)}, at {value}"
     if best[_NET] < 2 * best["net_value_se"]:
         text += ", which is within Monte Carlo error of zero"
@@ -55,16 +58,19 @@ def _verdict(rows: Sequence[Record]) -> str:
     return f"{text}."
 
 
-def _recommendation(rows: Sequence[Record]) -> str:
+def _recommendation(results: ResultData, rows: Sequence[Record]) -> str:
     varying, valued = _having(rows, _REMOVED), _having(rows, _NET)
+    hidden = hidden_spread(results, [row for row in rows if not row.has(_REMOVED)])
+    unknown = f"{hidden}, so what a study would teach is not known. {RESOLVE}"
     if not varying:
-        return "Power does not vary, so no further study would make it more certain."
-    return f"{_teaching(varying)} {_verdict(valued)}" if valued else _teaching(varying)
+        return unknown if hidden else "Power does not vary, so no further study would make it more certain."
+    text = f"{_teaching(varying)} {_verdict(valued)}" if valued else _teaching(varying)
+    return f"{text} In the other cases: {unknown}" if hidden else text
 
 
 def next_study_answers(results: ResultData) -> Iterator[str]:
     if rows := _rows(results):
-        yield _recommendation(rows)
+        yield _recommendation(results, rows)
 
 
 @styled
@@ -140,7 +146,7 @@ def _table(rows: Sequence[Record]) -> HtmlTable:
 def next_study_blocks(results: ResultData) -> Iterator[Block]:
     if not (rows := _rows(results)):
         return
-    yield Paragraph(_recommendation(rows))
+    yield Paragraph(_recommendation(results, rows))
     if varying := _having(rows, _REMOVED):
         if lines := _size_lines(results, varying):
             yield _size_curves(lines)

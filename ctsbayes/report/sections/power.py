@@ -11,10 +11,12 @@ from ctsbayes.report.drawing import BLUE, GREY, ORANGE, colour, panels, percent_
 from ctsbayes.report.numbers import change, count, points, share, span
 from ctsbayes.report.page import Block, Heading, HtmlTable, Picture
 from ctsbayes.report.records import columns, grouped, label_table, label_text, leading, other_labels, spaced
+from ctsbayes.report.sections.noise import RESOLVE, hidden_spread
 from ctsbayes.results.info import RunInfo
 from ctsbayes.results.result import Record, ResultData
 
 _MOST_HISTOGRAMS, _MOST_RANGES, _MOST_PANELS, _MOST_SPELLED_OUT = 6, 48, 6, 3
+_ROUGH = 0.025  # A larger standard error is given in the headline.
 
 
 def has_spread(row: Record) -> bool:
@@ -41,8 +43,11 @@ def _meaning(rows: Sequence[Record], best: Record) -> str:
     return f"{'Success' if same else 'For the higher figure, success'} means that {claim}."
 
 
-def _spread(rows: Sequence[Record], best: Record) -> str:
+def _spread(results: ResultData, rows: Sequence[Record], best: Record) -> str:
     low, high, estimated = (share(best, column) for column in ("power_q05", "power_q95", "power_at_estimates"))
+    if best.has("power_sd_bound"):
+        opening = "In the best case, power" if len(rows) > 1 else "Power"
+        return f"{opening} at the estimates is {estimated}. {hidden_spread(results, [best])}. {RESOLVE}"
     if len(rows) > 1:
         text = f"In the best case, power is {estimated} at the estimates, with a 90% range of {low} to {high}."
         return text if has_spread(best) else ""
@@ -50,9 +55,12 @@ def _spread(rows: Sequence[Record], best: Record) -> str:
         return "No parameter is uncertain, so this is its power."
     if not has_spread(best):
         return f"Power at the estimates is {estimated}. Too few trials were simulated to say how much power varies."
+    error = best.se("p_powered")
+    rough = f" (Monte Carlo SE {points(error)} points)" if error > _ROUGH else ""
     return (
         f"Power at the estimates is {estimated}. Given what is not known, power lies between {low} and {high} (90% "
-        f"range), and the chance that it is at least {best.point.target_power:.0%} is {share(best, 'p_powered')}."
+        f"range), and the chance that it is at least {best.point.target_power:.0%} is {share(best, 'p_powered')}"
+        f"{rough}."
     )
 
 
@@ -63,7 +71,8 @@ def power_answers(results: ResultData) -> Iterator[str]:
     for place, name in enumerate(list(dict.fromkeys([*leading(results), *rules, *analyses]))[:_MOST_SPELLED_OUT]):
         rows = analyses[name]
         best = max(rows, key=lambda row: row["assurance"])
-        text = " ".join([_chance(rows, best), _meaning(rows, best), _spread(rows, best) if place == 0 else ""]).rstrip()
+        spread = _spread(results, rows, best) if place == 0 else ""
+        text = " ".join([_chance(rows, best), _meaning(rows, best), spread]).rstrip()
         yield f"{name}: {text}" if len(analyses) > 1 else text
     if len(analyses) > _MOST_SPELLED_OUT:
         yield f"The summary table has {count(len(analyses) - _MOST_SPELLED_OUT, 'more analysis', 'more analyses')}."

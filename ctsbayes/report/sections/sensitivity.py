@@ -4,11 +4,13 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
+from ctsbayes.errors import listed
 from ctsbayes.report import drawing
 from ctsbayes.report.drawing import BLUE, ORANGE, panels, percent_axis, picture, short, styled
 from ctsbayes.report.numbers import count, points, share, span
 from ctsbayes.report.page import Block, Heading, HtmlTable, Paragraph, Picture
 from ctsbayes.report.records import by_case, case_note, case_table, cut_note, grouped, spaced
+from ctsbayes.report.sections.noise import RESOLVE, bound_text, hidden_spread
 from ctsbayes.results.result import Record, ResultData
 
 _RESPONSES = {
@@ -29,6 +31,10 @@ def _weight(row: Record) -> float:
     return float(row["total" if row.has("total") else "first_order"])
 
 
+def _error(row: Record) -> float:
+    return row.se("total" if row.has("total") else "first_order")
+
+
 def _ranked(rows: Sequence[Record]) -> list[Record]:
     """The rows that compete with each other, largest first. A block's members do not compete with the block."""
     rivals = [row for row in rows if row["estimator"] != "regression" and row.has("first_order")]
@@ -39,9 +45,26 @@ def _rankable(rows: Sequence[Record]) -> dict[str, list[Record]]:
     return {case: members for case, members in by_case(rows).items() if _ranked(members)}
 
 
-def _why_steady(rows: Sequence[Record]) -> str:
+def _hidden_effects(results: ResultData, rows: Sequence[Record]) -> str:
+    """The responses, among these cases, whose differences between cells could not be told from noise."""
+    cases = {(row.point.number, row.analysis) for row in rows}
+    hidden = [row for row in results.detail_records("factorial_noise") if (row.point.number, row.analysis) in cases]
+    if not hidden:
+        return ""
+    size = f" (an SD over the cells of under {bound_text(max(row['bound'] for row in hidden))})"
+    return (
+        f"Any effect of the factorial's settings on {listed(_RESPONSES[name] for name in grouped(hidden, 'response'))} "
+        f"is too small to tell from Monte Carlo noise{size}, so it is not ranked. To resolve it, widen the levels, or "
+        "raise 'repeats'."
+    )
+
+
+def _why_steady(results: ResultData, rows: Sequence[Record]) -> str:
     if rows[0]["method"] == "factorial":
-        return "The factorial's settings do not change the distribution of power, so there is nothing to rank."
+        unmoved = "The factorial's settings do not change the distribution of power, so there is nothing to rank."
+        return _hidden_effects(results, rows) or unmoved
+    if hidden := hidden_spread(results, rows):
+        return f"{hidden}, so the unknowns cannot be ranked. {RESOLVE}"
     if not any(row.point.uncertain for row in rows):
         return "No parameter is uncertain, so power does not vary and there is nothing to rank."
     return (
@@ -57,20 +80,24 @@ def _leader(rows: Sequence[Record], noun: str, of: str) -> str:
     low, high = (share(pick(led, key=lambda row: row["first_order"]), "first_order") for pick in (min, max))
     cases = len(by_case(rows))
     where = f" in {wins:,} of {count(cases, 'case')}" if cases > 1 else ""
-    return f"The {noun} is {name}{where}: alone, it explains {span(low, high)} of {of}."
+    text = f"The {noun} is {name}{where}: alone, it explains {span(low, high)} of {of}."
+    first, *rivals = _ranked(rows)
+    if cases == 1 and rivals and _weight(first) - _weight(rivals[0]) < 2 * math.hypot(_error(first), _error(rivals[0])):
+        text += f" Its lead over {rivals[0]['factor']} is within Monte Carlo error."
+    return text
 
 
 def sensitivity_answers(results: ResultData) -> Iterator[str]:
     if rows := _rows(results, "sobol"):
         noun = "unknown whose value matters most"
-        yield _leader(rows, noun, "the variance in power") if _ranked(rows) else _why_steady(rows)
+        yield _leader(rows, noun, "the variance in power") if _ranked(rows) else _why_steady(results, rows)
     if rows := _rows(results, "factorial"):
         moved = [(name, members) for name, members in grouped(rows, "response").items() if _ranked(members)]
         if moved:
             response, members = moved[0]
             yield _leader(members, f"setting that most moves {_RESPONSES[response]}", "the variation in the factorial")
         else:
-            yield _why_steady(rows)
+            yield _why_steady(results, rows)
 
 
 def _by_response(rows: Sequence[Record]) -> dict[str, list[Record]]:
@@ -180,8 +207,9 @@ def _leading_curves(results: ResultData, rows: Sequence[Record]) -> Iterator[Blo
 def _method_blocks(results: ResultData, rows: Sequence[Record]) -> Iterator[Block]:
     cases = _rankable(rows)
     if steady := {case: members for case, members in by_case(rows).items() if case not in cases}:
-        named = "; ".join(list(steady)[:3]) + (f"; and {len(steady) - 3:,} more" if len(steady) > 3 else "")
-        why = _why_steady([row for members in steady.values() for row in members])
+        shown = 3 if len(steady) > 6 else 6
+        named = "; ".join(list(steady)[:shown]) + (f"; and {len(steady) - shown:,} more" if len(steady) > shown else "")
+        why = _why_steady(results, [row for members in steady.values() for row in members])
         yield Paragraph(f"{why} This holds for {named}." if cases else why)
     if not cases:
         return
@@ -189,6 +217,8 @@ def _method_blocks(results: ResultData, rows: Sequence[Record]) -> Iterator[Bloc
     if len(cases) > 1:
         yield _heat_map(cases)
     yield _index_table(cases)
+    if rows[0]["method"] == "factorial" and (hidden := _hidden_effects(results, [own[0] for own in cases.values()])):
+        yield Paragraph(hidden)
     yield from _leading_curves(results, rows) if rows[0]["method"] == "sobol" else _interactions(results)
 
 
