@@ -54,7 +54,8 @@ class Result:
         power = dataset["power"].assign_coords({DRAW: range(dataset.sizes[DRAW])}).assign_attrs(SOBOL)
         simulated = "replicates" in self._results.tables.get("summary", ())
         replicates = dataset["replicates"].fillna(0).values if simulated else np.zeros(power.shape[:-1])
-        return for_summary(power, replicates, [point.target_power for point in self._results.info.points])
+        targets = [point.target_power for point in self._results.info.points]
+        return for_summary(power, replicates, targets, self._results.arrays.values())
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -125,7 +125,7 @@ def power_of(spec: Spec, draws: Draws, workers: Workers) -> xr.DataArray:
         size = chunks_of(plan) * max(1.0, count / plan.n_draws)
         tasks.append(Task(("power", index), _power, (plan, completed[index], count), size))
     found = workers.complete("Power", tasks)
-    coords, arrays = build_dataset(spec.axes, found, [{}] * len(plans), [{}] * len(plans))
+    coords, arrays = build_dataset(spec.axes, found, completed, [{}] * len(plans))
     power = arrays["power"]
     labels = {name: tuple(array) for name, array in coords.items()}
     in_order = dataset.sizes.get(DRAW) == count and DRAW in dataset.coords and dataset.indexes[DRAW].nlevels == 1
@@ -134,4 +134,4 @@ def power_of(spec: Spec, draws: Draws, workers: Workers) -> xr.DataArray:
     replicates = [
         point[name].replicates if name in point else 0 for point in found for name in coords["analysis"].values
     ]
-    return for_summary(labelled, replicates, [plan.compute.target_power for plan in plans])
+    return for_summary(labelled, replicates, [plan.compute.target_power for plan in plans], arrays.values())

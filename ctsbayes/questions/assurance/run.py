@@ -57,7 +57,7 @@ def predict_power(plan: Plan, workers: Workers, draws: Values | None = None, det
     if plan.uncertain:
         at_estimates = power_at(plan, plan.estimates, 1, workers, plan.budget.trials_at_estimates, "estimates")
     target = plan.compute.target_power
-    rows = {a.name: summary_row(a, powers[a.name], at_estimates[a.name], target) for a in plan.analyses}
+    rows = {a.name: summary_row(a, powers[a.name], at_estimates[a.name], target, draws) for a in plan.analyses}
     return Prediction({name: powers[name] for name in rows}, rows, arms)
 
 
@@ -112,7 +112,8 @@ class Assurance(Question):
     def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
         for analysis in self.plan.analyses:
             findings.add(SUMMARY, row := at_point.rows[analysis.name])
-            shares = {f"bin{i}": share for i, share in enumerate(power_shares(at_point.powers[analysis.name]))}
+            chances = power_shares(at_point.powers[analysis.name], at_point.draws)
+            shares = {f"bin{i}": share for i, share in enumerate(chances)}
             findings.add(POWER_BINS, {"analysis": analysis.name, **shares})
             for message, figure in _warnings(self.plan, analysis, row):
                 findings.warn(message, " at ".join(filter(None, [figure, str(self.plan.point)])) if figure else "")

@@ -31,7 +31,6 @@ SUMMARY_NUMBERS = (
     "expected_duration",
 )
 BINS = np.linspace(0, 1, 21)
-_UNKNOWN: Values = {}
 
 
 def own_columns(analysis: Analysis) -> list[str]:
@@ -46,7 +45,7 @@ def _spread(power: Floats, target: float) -> Floats:
     return np.array([power.std(axis=-1), *quantiles, np.mean(power >= target, axis=-1)])
 
 
-def power_shares(powers: Powers, draws: Values = _UNKNOWN) -> Floats:
+def power_shares(powers: Powers, draws: Values) -> Floats:
     """The chance that true power lies in each of `BINS`."""
     if 0 < powers.replicates < LEAST_REPLICATES:
         return np.full(BINS.size - 1, np.nan)
@@ -82,9 +81,7 @@ def describe_spread(powers: Powers, target: float, draws: Values) -> Row:
     return row | {f"{name}_se": error for name, error in zip(SPREAD_COLUMNS, errors, strict=True)}
 
 
-def summary_row(
-    analysis: Analysis, powers: Powers, at_estimates: Powers, target: float, draws: Values = _UNKNOWN
-) -> Row:
+def summary_row(analysis: Analysis, powers: Powers, at_estimates: Powers, target: float, draws: Values) -> Row:
     spread = describe_spread(powers, target, draws)
     (assurance, error), (planned, planned_error) = mean_power(powers), mean_power(at_estimates)
     if powers.replicates:
