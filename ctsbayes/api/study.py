@@ -21,6 +21,7 @@ from ctsbayes.runner.check import check_study
 from ctsbayes.runner.draws import draw_dataset
 from ctsbayes.runner.given_draws import Draws, power_of
 from ctsbayes.runner.run import run_study
+from ctsbayes.study.inputs import input_files
 from ctsbayes.study.items import Item, from_python
 from ctsbayes.study.options import number, whole
 from ctsbayes.study.spec import Spec
@@ -196,7 +197,7 @@ class Study:
         spec = self._computed(seed=seed, draws=draws)
         with self._workers(workers, progress, executor) as pool:
             results = run_study(spec, pool, None if checkpoint is None else Path(checkpoint).absolute())
-            return Result(results, pool.checkpoint)
+            return Result(results, pool.checkpoint, input_files(spec))
 
     def simulate(self, trials: int = 1) -> pd.DataFrame:
         """Virtual trials as a long table: a row for each subject, period and time."""

@@ -124,7 +124,6 @@ def run(
     check_folder(folder, "run", ("report.html", "results.nc"), _inputs(loaded))
     with progress_bar() as progress:
         result = loaded.run(workers=workers, progress=progress, executor=scheduler, checkpoint=folder)
-        check_folder(folder, "run", [f"{name}.csv" for name in result.tables], _inputs(loaded))
         report = result.save(folder)
     say(f"{result!r}\n\nReport: {report}")
 
@@ -277,5 +276,4 @@ def dose_proportionality(
         intervals=_intervals(interval),
         first_day=first_day,
     )
-    check_folder(folder, "dose-proportionality", [f"{name}.csv" for name in result.tables], [data])
     say(f"{result!r}\n\nReport: {result.save(folder)}")

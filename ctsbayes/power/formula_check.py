@@ -59,8 +59,9 @@ def _samples(plan: Plan, formula: PowerFormula, draws: Values, count: int) -> It
         yield np.broadcast_to(evaluate(formula.measure, subjects.values), (count, n, 1, 1)).reshape(count, n)
 
 
-def _shape(plan: Plan, formula: PowerFormula, draws: Values, count: int) -> tuple[bool, bool]:
-    """Whether every arm's mean is as good as normal, and whether the endpoint is binary."""
+def _shape(plan: Plan, formula: PowerFormula, draws: Values, count: int) -> tuple[bool, bool, bool]:
+    """Whether every arm's mean is as good as normal, whether the rest of the formula's premises hold, and whether
+    the endpoint is binary."""
     arms, unit = arm_moments(plan, formula, {**plan.settings, **draws}, moment_finder(plan, EACH_DRAW))
     normal = binary = True
     for arm, sample in zip(arms, _samples(plan, formula, draws, count), strict=True):
@@ -72,10 +73,10 @@ def _shape(plan: Plan, formula: PowerFormula, draws: Values, count: int) -> tupl
         skew, kurtosis = np.mean(scores**2 * scores, axis=1), np.mean((scores**2) ** 2, axis=1) - 3
         tails_seen = np.abs(np.log(sample.var(axis=1) / variance)) < 0.25
         close = (np.abs(skew) <= _MOST_SKEW * np.sqrt(arm.n)) & (np.abs(kurtosis) <= _MOST_KURTOSIS * arm.n)
-        normal, binary = normal and bool(np.all(tails_seen & close & (arm.n >= _LEAST_N))), False
+        normal, binary = normal and bool(np.all(tails_seen & close)), False
     variances = np.array(np.broadcast_arrays(*(arm.variance for arm in arms)))
     alike = not formula.needs_equal_variances or bool(np.all(variances.max(axis=0) <= 1.1 * variances.min(axis=0)))
-    return normal and alike, binary
+    return normal, alike and all(np.all(arm.n >= _LEAST_N) for arm in arms), binary
 
 
 def _verdict(formula: Floats, simulated: Floats, trials: int, last: bool) -> Verdict:
@@ -122,15 +123,15 @@ def _check(
     check = FormulaCheck(Verdict.IN_DOUBT, power)
     try:
         with np.errstate(all="ignore"):
-            normal, binary = _shape(plan, formula, draws, power.size)
-        check = replace(check, verdict=Verdict.HOLDS if normal else Verdict.IN_DOUBT)
+            normal, regular, binary = _shape(plan, formula, draws, power.size)
+        check = replace(check, verdict=Verdict.HOLDS if normal and regular else Verdict.IN_DOUBT, normal=normal)
         whole = all(DROPOUT not in plan.arm_models[arm].variables for arm in formula.arms)
         if binary and whole and formula.can_enumerate:
             counted = plan.rerouted({analysis.name: Route.ENUMERATION})
             found = approximate(counted, [analysis], {**plan.settings, **draws}, moment_finder(plan, EACH_DRAW))
             exact = np.broadcast_to(found[analysis.name], power.size)
             verdict = Verdict.FAILS if np.max(np.abs(exact - power)) > TOLERATED else Verdict.HOLDS
-            return FormulaCheck(verdict, power, exact)
+            return replace(check, verdict=verdict, exact=exact)
         return _simulated(plan, analysis, draws, check, workers) if check.verdict in simulate_if else check
     except StudyError as fault:
         return replace(check, fault=str(fault))
@@ -153,6 +154,12 @@ def exact_routes(plan: Plan, checks: Mapping[str, FormulaCheck]) -> dict[str, Ro
     """What `auto` takes in place of the formulas that failed."""
     failed = [name for name, check in checks.items() if check.verdict == Verdict.FAILS and plan.method == "auto"]
     return {name: checks[name].how for name in failed}
+
+
+def routes_for_tails(plan: Plan) -> dict[str, Route]:
+    """A type I error is too small for the tolerance on power, so it takes an exact route wherever means are skewed."""
+    skewed = {name: own for name, own in plan.checks.items() if not own.normal and own.exact is not None}
+    return {**plan.routes, **{name: own.how for name, own in skewed.items() if plan.method == "auto"}}
 
 
 def check_warnings(plan: Plan, checks: Mapping[str, FormulaCheck]) -> Iterator[tuple[str, str]]:

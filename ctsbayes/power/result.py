@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ctsbayes.execution.checkpoint import storable
@@ -37,8 +38,9 @@ def power_array(found: Mapping[str, Powers]) -> xr.DataArray:
     """Over `analysis` and `draw`. The coordinate `replicates` is 0 where power is free of simulation noise."""
     values = np.array([powers.power for powers in found.values()] or np.empty((0, 1)))
     replicates = np.array([powers.replicates for powers in found.values()])
-    coords = {"analysis": list(found), "replicates": ("analysis", replicates)}
-    return xr.DataArray(values, coords, ("analysis", DRAW), "power")
+    # Arrays that are wrapped as they are spare xarray a search for Dask, which would take 0.2 s to load.
+    coords = {"analysis": pd.Index(list(found)), "replicates": xr.Variable("analysis", replicates, fastpath=True)}
+    return xr.DataArray(xr.Variable(("analysis", DRAW), values, fastpath=True), coords, name="power")
 
 
 def by_analysis(power: xr.DataArray) -> dict[str, Powers]:

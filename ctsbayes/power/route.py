@@ -29,6 +29,7 @@ class FormulaCheck:
     approximated: Floats
     exact: Floats | None = None
     trials: int = 0
+    normal: bool = False  # Whether each arm's mean is as good as normal.
     fault: str = ""  # Why no trial could be simulated.
 
     @property

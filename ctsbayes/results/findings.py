@@ -45,8 +45,8 @@ class Findings:
             grouped.setdefault(message, []).extend([where] if where else [])
         told = []
         for message, places in grouped.items():
-            more = f"; and {len(places) - 3} more" if len(places) > 3 else ""
-            told.append(f"{message} ({'; '.join(places[:3])}{more})" if places else message)
+            shown = places if len(places) <= 6 else [*places[:3], f"and {len(places) - 3} more"]
+            told.append(f"{message} ({'; '.join(shown)})" if places else message)
         return told
 
     def _frames(self, exported: bool) -> dict[str, pd.DataFrame]:

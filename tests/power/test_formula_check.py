@@ -83,6 +83,26 @@ def test_a_found_size_is_checked_where_it_is():
     assert "at the sample size that was found" in forced.warnings[0]
 
 
+def test_the_best_design_is_checked_where_it_is():
+    asked = {"optimize": {"criterion": "assurance", "allocation": True}}
+    result = two_arms(SKEWED, 25, {}, asked, method="t_test").run()
+    (n_active, n_control), found = result.tables["allocation"]["n"], result.tables["efficiency"].iloc[0]
+    rng = np.random.default_rng(1)
+    test = stats.ttest_ind(
+        4 * rng.lognormal(0, 1.3, (20_000, n_active)), rng.lognormal(0, 1.3, (20_000, n_control)), axis=1
+    )
+    expected = np.mean((test.pvalue < 0.05) & (test.statistic > 0))
+    assert found["value"] == pytest.approx(expected, abs=4 * np.hypot(found["value_se"], 0.0035))
+
+
+def test_a_type_one_error_of_rare_events_is_exact():
+    study = two_arms(
+        RARE, 15_000, {"p": 0.0003}, {"null_hypothesis": {"p": 0.0006}}, method="proportions", direction="lower"
+    )
+    found = study.run().tables["type_one_error"]["type_one_error"].item()
+    assert found == pytest.approx(exact_power(0.0006, 15_000, 0.0006, 15_000))
+
+
 @pytest.mark.parametrize("n", [3, 12, 200])
 def test_an_exact_formula_is_never_dropped(n):
     for seed in range(5):

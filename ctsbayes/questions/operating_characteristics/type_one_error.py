@@ -16,6 +16,7 @@ from ctsbayes.methods.multiplicity.programme import Programme
 from ctsbayes.numerics.arrays import Value, Values
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.engine import power_at
+from ctsbayes.power.formula_check import routes_for_tails
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.result import Powers, some_draws
 from ctsbayes.power.simulation.run import Job, simulate
@@ -147,7 +148,8 @@ class StatedNull(TypeOneError):
         formulas = {name: pinned.formula(name) for name in pinned}
         self.null = ", ".join(f"{name} = {pinned.written(name)}" for name in pinned)
         settings = {name: pinned.numbers(name, finite=False)[0] for name in pinned if name in plan.settings}
-        self.under_null = plan.with_settings(settings) if settings else plan
+        exact = plan.rerouted(routes_for_tails(plan))
+        self.under_null = exact.with_settings(settings) if settings else exact
         steps: list[Assignment | _Unpinned] = [
             Assignment(name, checked(formulas[name], known, "settings and parameters").tree, pinned.place(name))
             for name in pinned

@@ -1,6 +1,6 @@
 """What makes one design better than another: the determinant of its information, or its assurance."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,10 +8,13 @@ from ctsbayes.errors import StudyError
 from ctsbayes.execution.workers import Workers
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.power.engine import power_at
+from ctsbayes.power.formula_check import check_formulas, check_warnings, exact_routes
 from ctsbayes.power.plan import Plan
 from ctsbayes.power.result import some_draws
+from ctsbayes.power.route import Route
 from ctsbayes.questions.optimal_design.information import Information, standardised
 from ctsbayes.questions.optimal_design.search import whole_subjects
+from ctsbayes.results.findings import Findings
 
 _RIDGE = 1e-11  # Keeps the search away from the rounding noise of a nearly singular matrix.
 _ASSURANCE_DRAWS = 1024
@@ -35,12 +38,26 @@ class Assurance:
         self.plan, self.varied, self.analysis, self.workers = plan, varied, analysis, workers
         self.information = Information(plan, varied, "", ())
         self.fault: StudyError | None = None
+        self.routes: Mapping[str, Route] = {}
 
     def plan_of(self, design: Floats, shares: Floats | None) -> Plan:
         sizes = self.information.sizes(design[None], None if shares is None else shares[None])[0]
         rounded = np.maximum(whole_subjects(sizes / sizes.sum(), round(sizes.sum())), 1)
         point = self.plan.point.with_settings(dict(zip(self.varied, design, strict=True)))
-        return Plan(point, self.plan.coordinates, sizes=dict(zip(self.plan.sizes, rounded.tolist(), strict=True)))
+        return Plan(
+            point, self.plan.coordinates, None, dict(zip(self.plan.sizes, rounded.tolist(), strict=True)), self.routes
+        )
+
+    def must_reroute(self, design: Floats, shares: Floats | None, findings: Findings) -> bool:
+        """Check the formula at the best design. If it fails there, later designs take an exact route."""
+        if not np.isfinite(self(design[None], None if shares is None else shares[None])[0]):
+            return False
+        plan = self.plan_of(design, shares)
+        checks = check_formulas(plan, plan.draw(), plan.n_draws, self.workers, only=self.analysis)
+        self.routes = exact_routes(plan, checks)
+        for message, figure in check_warnings(plan.rerouted(self.routes), checks):
+            findings.warn(message, f"{figure} at the best design".strip())
+        return bool(self.routes)
 
     def __call__(self, designs: Floats, shares: Floats | None) -> Floats:
         found = np.full(len(designs), np.nan)

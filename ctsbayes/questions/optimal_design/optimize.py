@@ -203,6 +203,8 @@ class Optimize(Question):
         best, shares = self.own, None
         if self.space.size:
             best, shares = search(criterion, self.space, plan.compute.seed, smooth=not by_assurance)
+        if by_assurance and assurance.must_reroute(best, shares, findings) and self.space.size:
+            best, shares = search(criterion, self.space, plan.compute.seed, smooth=False)
         if not by_assurance:
             criterion = self._determinant(at_point, thorough=True)
         value = criterion(best[None], None if shares is None else shares[None])[0]

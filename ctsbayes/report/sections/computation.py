@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
+from ctsbayes.errors import listed
 from ctsbayes.report.numbers import count, percent, points, share
 from ctsbayes.report.page import Block, Code, HtmlTable, Paragraph
 from ctsbayes.report.records import label_table
@@ -33,9 +34,18 @@ def _by_simulation(rows: pd.DataFrame) -> Paragraph:
 def _spot_check(rows: Sequence[Record]) -> HtmlTable:
     lines = []
     for row in rows:
-        cells = {"Power by formula": percent(row["approximated"]), "By simulation": share(row, "simulated")}
-        lines.append((row, cells | {"SE": points(row["simulated_se"]), "Trials": f"{row['trials']:,}"}))
-    return label_table(lines, "A spot check of the formula against simulated trials, at a few draws.")
+        cells = {"Power by formula": percent(row["approximated"]), "Exactly": share(row, "simulated")}
+        lines.append(
+            (
+                row,
+                cells
+                | {
+                    "SE": points(row["simulated_se"]),
+                    "Trials": f"{row['trials']:,}" if row["trials"] else "enumerated",
+                },
+            )
+        )
+    return label_table(lines, "A spot check of the formula against simulated trials or enumeration, at a few draws.")
 
 
 def computation_blocks(results: ResultData) -> Iterator[Block]:
@@ -46,6 +56,11 @@ def computation_blocks(results: ResultData) -> Iterator[Block]:
     if len(simulated := summary[summary["computed_by"] == "simulation"]):
         yield _by_simulation(simulated)
     if checks := results.records("spot_check"):
+        for route in dict.fromkeys(filter(None, (row.columns.get("replaced_by") for row in checks))):
+            cases = listed(dict.fromkeys(row.case or row.analysis for row in checks if row["replaced_by"] == route), 6)
+            yield Paragraph(
+                f"The formula failed its check for {cases}, so power there comes from {route}, which is exact."
+            )
         yield _spot_check(checks)
     elif len(approximated):
         yield Paragraph("The formula was not checked against simulation, since trials this large are slow to simulate.")
