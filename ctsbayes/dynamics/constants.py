@@ -6,6 +6,7 @@ MODES = ("states", "at", "auc", "peak", "trough")
 STATES, AT, AUC, PEAK, TROUGH = range(len(MODES))
 LANES = 32  # Subjects that the fast path solves at once.
 NEGLIGIBLE = 1e-4  # Below this share of its own peak, a state is held to an absolute tolerance.
+FREE, HELD, PUSHED = 0.0, 1.0, -1.0  # Whether a state may go below zero in this step: see `amounts`.
 TABLEAU = np.array(  # Of Dormand-Prince 5(4). Each row but the last has its time in `NODES`.
     [
         [1 / 5, 0, 0, 0, 0, 0, 0],

@@ -2,11 +2,14 @@
 
 Each lane has its own time, step size and doses, so a subject's result does not depend on its neighbours. A subject
 whose equations prove stiff or troublesome is handed back, for `solver` to take alone.
+
+A step's loops take the number of lanes from an array. Over a constant, they would be unrolled and not vectorised.
 """
 
 import numpy as np
 
-from ctsbayes.dynamics.constants import AT, AUC, LANES, NEGLIGIBLE, NODES, STATES, TABLEAU
+from ctsbayes.dynamics.amounts import hold_for_step, infusion, lifted
+from ctsbayes.dynamics.constants import AT, AUC, HELD, LANES, NEGLIGIBLE, NODES, PUSHED, STATES, TABLEAU
 from ctsbayes.numerics.arrays import Flags, Floats
 from ctsbayes.numerics.jit import Addresses, call_model, fast_exp, fast_log, inlined, kernel
 
@@ -15,7 +18,7 @@ _MOST_STEPS_BETWEEN_EVENTS = 1500
 # Rows of the work array, after the seven stages.
 _Y, _NEW, _ERROR, _PEAKS = range(7, 11)
 # Rows of the lanes' own numbers. `_WHEN` is the time at which the model is asked.
-_WHEN, _T, _H, _STEP, _END, _LAST, _INSIDE, _WORST, _FLOOR, _STEPS = range(10)
+_WHEN, _T, _H, _STEP, _END, _LAST, _INSIDE, _WORST, _FLOOR, _STEPS, _AGAIN = range(11)
 _ROW, _EVENT, _ASKED = range(3)
 
 
@@ -24,49 +27,82 @@ def _rates(where: Addresses, w: Floats, c: Floats, m: int, source: int, target: 
     address, times, parameters, work, stride = where
     call_model(address, times, work + source * stride, parameters, work + target * stride)
     if m == w.shape[1]:  # An area grows only inside its interval.
-        for lane in range(LANES):
+        for lane in range(c.shape[1]):
             w[target, m - 1, lane] = w[target, m - 1, lane] if c[_INSIDE, lane] else 0.0
 
 
+@inlined
+def _sum_stages(w: Floats, c: Floats, m: int, stage: int) -> None:
+    """The point for the next stage or, after the last, the error estimate."""
+    target, base = (_NEW, 1.0) if stage < 6 else (_ERROR, 0.0)
+    for i in range(m):
+        for lane in range(c.shape[1]):
+            slope = TABLEAU[stage, 0] * w[0, i, lane]
+            for k in range(1, stage + 1):
+                slope += TABLEAU[stage, k] * w[k, i, lane]
+            w[target, i, lane] = base * w[_Y, i, lane] + c[_STEP, lane] * slope
+
+
+@inlined
+def _stage(where: Addresses, w: Floats, c: Floats, m: int, stage: int) -> None:
+    """Call it with a literal `stage`, so that its sum is unrolled and then vectorised."""
+    _sum_stages(w, c, m, stage)
+    for lane in range(c.shape[1]):
+        c[_WHEN, lane] = min(c[_T, lane] + NODES[stage] * c[_STEP, lane], c[_LAST, lane])
+    _rates(where, w, c, m, _NEW, stage + 1)
+
+
 @kernel
-def _step(where: Addresses, w: Floats, c: Floats, m: int, tolerance: float) -> None:
-    """Try one step in every lane, and keep it where it is accurate enough."""
-    for lane in range(LANES):
+def _step(where: Addresses, w: Floats, c: Floats, p: Floats, m: int, tolerance: float) -> None:
+    """Try one step in every lane, and keep it where it is accurate enough. `p` starts with the holds."""
+    for i in range(w.shape[1] - 1):
+        for lane in range(c.shape[1]):
+            p[i, lane] = hold_for_step(w[_Y, i, lane], p[i, lane], c[_AGAIN, lane] > 0)
+    for lane in range(c.shape[1]):
         left = c[_END, lane] - c[_T, lane]
         c[_STEP, lane] = left if 1.05 * c[_H, lane] >= left else c[_H, lane]
         c[_WHEN, lane], c[_WORST, lane], c[_FLOOR, lane] = c[_T, lane], 0.0, 1e-290
+        c[_AGAIN, lane] = 0.0
     _rates(where, w, c, m, _Y, 0)
-    for stage in range(7):
-        target, a = _NEW if stage < 6 else _ERROR, TABLEAU[stage]
-        a0, a1, a2, a3, a4, a5, a6, base = a[0], a[1], a[2], a[3], a[4], a[5], a[6], 1.0 * (stage < 6)
-        for i in range(m):
-            for lane in range(LANES):
-                early = a0 * w[0, i, lane] + a1 * w[1, i, lane] + a2 * w[2, i, lane] + a3 * w[3, i, lane]
-                slope = early + a4 * w[4, i, lane] + a5 * w[5, i, lane] + a6 * w[6, i, lane]
-                w[target, i, lane] = base * w[_Y, i, lane] + c[_STEP, lane] * slope
-        if stage < 6:
-            for lane in range(LANES):
-                c[_WHEN, lane] = min(c[_T, lane] + NODES[stage] * c[_STEP, lane], c[_LAST, lane])
-            _rates(where, w, c, m, _NEW, stage + 1)
+    _stage(where, w, c, m, 0)
+    _stage(where, w, c, m, 1)
+    _stage(where, w, c, m, 2)
+    _stage(where, w, c, m, 3)
+    _stage(where, w, c, m, 4)
+    _stage(where, w, c, m, 5)
+    _sum_stages(w, c, m, 6)
     for i in range(m):
-        for lane in range(LANES):
+        for lane in range(c.shape[1]):
             c[_FLOOR, lane] = max(c[_FLOOR, lane], 1e-14 * w[_PEAKS, i, lane])
+            c[_AGAIN, lane] += p[i, lane] == PUSHED
     for i in range(m):
-        for lane in range(LANES):
-            size = max(abs(w[_Y, i, lane]), abs(w[_NEW, i, lane])) + NEGLIGIBLE * w[_PEAKS, i, lane] + c[_FLOOR, lane]
-            error = abs(w[_ERROR, i, lane]) / (size * tolerance) + 0 * size
+        for lane in range(c.shape[1]):
+            new = w[_NEW, i, lane]
+            size = max(abs(w[_Y, i, lane]), abs(new)) + NEGLIGIBLE * w[_PEAKS, i, lane] + c[_FLOOR, lane]
+            undershoot = -new if p[i, lane] == HELD else 0.0
+            error = abs(w[_ERROR, i, lane])
+            error = (undershoot if undershoot > error else error) / (size * tolerance) + 0 * size
             c[_WORST, lane] = max(c[_WORST, lane], error if error == error else np.inf)
     for i in range(m):
-        for lane in range(LANES):
+        undershot = 0
+        for lane in range(c.shape[1]):
+            undershot += (w[_NEW, i, lane] < 0) & (p[i, lane] == HELD)
+        if undershot:
+            for lane in range(c.shape[1]):
+                old, new = w[_Y, i, lane], w[_NEW, i, lane]
+                raised = lifted(old, new, c[_STEP, lane] * w[0, i, lane])
+                w[_NEW, i, lane] = raised if (new < 0) & (p[i, lane] == HELD) else new
+        for lane in range(c.shape[1]):
             old, new, peak = w[_Y, i, lane], w[_NEW, i, lane], w[_PEAKS, i, lane]
-            undershoot = (old >= 0) & (new < 0) & (new > -10 * tolerance * NEGLIGIBLE * peak)
-            kept = (-new if undershoot else new) if c[_WORST, lane] <= 1 else old
+            kept = new if (c[_WORST, lane] <= 1) & (c[_AGAIN, lane] == 0) else old
             w[_Y, i, lane], w[_PEAKS, i, lane] = kept, max(peak, abs(kept))
-    for lane in range(LANES):
+    for lane in range(c.shape[1]):
         error, step, h = c[_WORST, lane], c[_STEP, lane], c[_H, lane]
         change = min(max(0.9 * fast_exp(-0.2 * fast_log(min(max(error, 1e-10), 1e10))), 0.1), 5.0)
-        c[_T, lane] += step if error <= 1 else 0.0
-        c[_H, lane] = max(step * change, h if (error <= 1) & (step < h) else 0.0)
+        again = (error <= 1) & (c[_AGAIN, lane] > 0)
+        c[_T, lane] += step if (error <= 1) & (not again) else 0.0
+        c[_H, lane] = h if again else max(step * change, h if (error <= 1) & (step < h) else 0.0)
+        c[_AGAIN, lane] = again
         c[_STEPS, lane] += 1
 
 
@@ -77,22 +113,23 @@ def solve_simd(
     """As `solver.solve`, for states, a value at a time, or an area. Returns which rows were handed back."""
     rows, n = start.shape
     fixed, m, handed_back = inputs.shape[1], n + (mode == AUC), np.zeros(rows, np.bool_)
-    w, c, p = np.zeros((11, n + 1, LANES)), np.zeros((10, LANES)), np.zeros((fixed + n + 1, LANES))
+    w, c, p = np.zeros((11, n + 1, LANES)), np.zeros((11, LANES)), np.zeros((2 * n + 1 + fixed, LANES))
+    running = np.zeros((n, LANES))
     arrays = np.intp(c.ctypes.data), np.intp(p.ctypes.data), np.intp(w.ctypes.data)
     where = (np.intp(address), *arrays, np.intp(8 * LANES * (n + 1)))
     place, waiting, busy = np.full((3, LANES), -1), 0, True
     while busy:
         busy = False
         for lane in range(LANES):
-            if c[_WORST, lane] == np.inf:  # A stage that was not finite must not spoil the next try.
-                w[:_Y, :, lane] = 0.0
             if c[_STEPS, lane] > _MOST_STEPS_BETWEEN_EVENTS and place[_ROW, lane] >= 0:
                 handed_back[place[_ROW, lane]], place[_ROW, lane], c[_T, lane] = True, -1, np.inf
             while c[_T, lane] >= c[_LAST, lane] and (place[_ROW, lane] >= 0 or waiting < rows):
                 if place[_ROW, lane] < 0:
                     place[_ROW, lane], place[_EVENT, lane], place[_ASKED, lane] = waiting, 0, 0
-                    for i in range(fixed + n):
-                        p[i, lane] = inputs[waiting, i] if i < fixed else 0.0
+                    for i in range(len(p)):
+                        p[i, lane] = inputs[waiting, i - 2 * n - 1] if i > 2 * n else 0.0
+                    for i in range(n):
+                        running[i, lane] = 0.0
                     for i in range(n + 1):
                         w[_Y, i, lane], w[_PEAKS, i, lane] = start[waiting, i] if i < n else 0.0, 0.0
                     c[_END, lane], c[_H, lane] = 0.0, 1e-3 * times[waiting * (len(times) > 1), -1]
@@ -104,7 +141,7 @@ def solve_simd(
                 if end > now:
                     edge = min(4e-16 * end + 1e-300, (end - now) / 4)
                     c[_T, lane], c[_END, lane], c[_LAST, lane] = now + edge, end, end - edge
-                    c[_INSIDE, lane], c[_STEPS, lane] = k, 0
+                    c[_INSIDE, lane], c[_STEPS, lane], c[_AGAIN, lane] = k, 0, 0
                     for i in range(n):
                         w[_PEAKS, i, lane] = max(w[_PEAKS, i, lane], abs(w[_Y, i, lane]))
                 elif due:
@@ -112,8 +149,9 @@ def solve_simd(
                     if target < n:
                         w[_Y, target, lane] += size
                     else:
-                        rate = p[fixed + target - n, lane] + size
-                        p[fixed + target - n, lane] = rate if rate > 1e-12 * abs(size) else 0.0
+                        p[target + 1, lane], running[target - n, lane] = infusion(
+                            p[target + 1, lane], running[target - n, lane], size
+                        )
                     c[_H, lane] *= 0.25 if size else 1.0
                     place[_EVENT, lane] += 1
                 else:
@@ -128,5 +166,5 @@ def solve_simd(
                     place[_ASKED, lane], place[_ROW, lane] = k + 1, row if k + 1 < times.shape[1] else -1
             busy |= place[_ROW, lane] >= 0
         if busy:
-            _step(where, w, c, m, tolerance)
+            _step(where, w, c, p, m, tolerance)
     return handed_back

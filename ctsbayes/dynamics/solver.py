@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ctsbayes.dynamics.constants import AUC, NEGLIGIBLE, NODES, STATES, TABLEAU, TROUGH
+from ctsbayes.dynamics.amounts import hold_for_step, infusion, lifted
+from ctsbayes.dynamics.constants import AUC, FREE, HELD, NEGLIGIBLE, NODES, PUSHED, STATES, TABLEAU, TROUGH
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.numerics.jit import Addresses, call_model, fast_exp, fast_log, inlined, kernel
 
@@ -22,8 +23,8 @@ _PROBES = 6  # The first look for an early peak is at 4 to minus this power of t
 
 # Rows of the work array. The first seven are Runge-Kutta stages, and the last `_ORDER` the extrapolation table.
 _Y, _NEW, _STAGE, _ERROR, _PEAKS, _SAVED, _BEFORE, _BEST, _TIME, _TABLE = range(7, 17)
-# Entries of the control array.
-_H, _STIFF, _STEPS, _CACHED_H, _CACHED_M, _TOLERANCE, _HORIZON, _REACHED = range(8)
+# Entries of the control array. It ends with the model's parameters, of which the holds come first.
+_H, _STIFF, _STEPS, _CACHED_H, _CACHED_M, _TOLERANCE, _HORIZON, _REACHED, _HOLDS = range(9)
 
 
 @inlined
@@ -35,15 +36,16 @@ def _model(where: Addresses, w: Floats, t: float, source: int, target: int) -> N
 
 
 @inlined
-def _error(w: Floats, m: int, tolerance: float) -> float:
+def _error(w: Floats, control: Floats, m: int) -> float:
     """The largest error estimate, as a multiple of what is allowed. It does not depend on the states' units."""
     floor, worst, total = 1e-290, 0.0, 0.0
     for i in range(m):
         floor = max(floor, 1e-14 * w[_PEAKS, i])
     for i in range(m):
         size = max(abs(w[_Y, i]), abs(w[_NEW, i])) + NEGLIGIBLE * w[_PEAKS, i] + floor
-        worst, total = max(worst, abs(w[_ERROR, i]) / size), total + w[_ERROR, i] + w[_NEW, i]
-    return worst / tolerance if math.isfinite(total) else math.inf
+        undershoot = -w[_NEW, i] if control[_HOLDS + i] == HELD else 0.0
+        worst, total = max(worst, max(abs(w[_ERROR, i]), undershoot) / size), total + w[_ERROR, i] + w[_NEW, i]
+    return worst / control[_TOLERANCE] if math.isfinite(total) else math.inf
 
 
 @inlined
@@ -60,16 +62,32 @@ def _explicit_step(where: Addresses, w: Floats, m: int, t: float, h: float, last
             _model(where, w, min(t + NODES[stage] * h, last), target, stage + 1)
 
 
+@inlined
+def _find_paths(jacobian: Floats, paths: Floats, m: int) -> None:
+    """paths[i, j] is 1 if state j acts on state i, directly or through others (Warshall's closure)."""
+    for i in range(m):
+        for j in range(m):
+            paths[i, j] = jacobian[i, j] != 0
+    for k in range(m):
+        for i in range(m):
+            if paths[i, k]:
+                for j in range(m):
+                    paths[i, j] = max(paths[i, j], paths[k, j])
+
+
 @kernel
-def _invert(a: Floats, inverse: Floats, m: int) -> None:
-    """Gauss-Jordan elimination with pivoting. `a` is destroyed."""
+def _invert(a: Floats, inverse: Floats, paths: Floats, m: int) -> None:
+    """Gauss-Jordan elimination. `a` is destroyed.
+
+    It pivots only among states that act on each other, so that no rounding reaches a state from those it feeds.
+    """
     for i in range(m):
         for j in range(m):
             inverse[i, j] = 1.0 if i == j else 0.0
     for k in range(m):
         pivot = k
         for i in range(k + 1, m):
-            pivot = i if abs(a[i, k]) > abs(a[pivot, k]) else pivot
+            pivot = i if paths[k, i] and abs(a[i, k]) > abs(a[pivot, k]) else pivot
         scale = 1 / a[pivot, k]
         for j in range(m):
             a[pivot, j], a[k, j] = a[k, j], a[pivot, j] * scale
@@ -83,7 +101,7 @@ def _invert(a: Floats, inverse: Floats, m: int) -> None:
 
 @kernel
 def _implicit_step(where: Addresses, w: Floats, matrices: Floats, m: int, t: float, h: float, last: float) -> None:
-    jacobian, system, inverse = matrices[3], matrices[4], matrices[5]
+    jacobian, system, inverse, paths = matrices[3], matrices[4], matrices[5], matrices[6]
     for j in range(m):
         nudge = 1e-7 * max(abs(w[_Y, j]), 1e-6 * w[_PEAKS, j], 1e-3 * abs(h * w[0, j]), 1e-30)
         for i in range(m):
@@ -91,13 +109,14 @@ def _implicit_step(where: Addresses, w: Floats, matrices: Floats, m: int, t: flo
         _model(where, w, t, _STAGE, 1)
         for i in range(m):
             jacobian[i, j] = (w[1, i] - w[0, i]) / nudge
+    _find_paths(jacobian, paths, m)
     for level in range(_ORDER):
         part, row = h / (level + 1), _TABLE + level
         for i in range(m):
             w[row, i] = w[_Y, i]
             for j in range(m):
                 system[i, j] = (i == j) - part * jacobian[i, j]
-        _invert(system, inverse, m)
+        _invert(system, inverse, paths, m)
         for step in range(level + 1):
             _model(where, w, min(t + (step + 1) * part, last), row, 1)
             for i in range(m):
@@ -120,10 +139,22 @@ def _limited_by_stability(w: Floats, m: int, h: float) -> bool:
     return h * rates > 2.5 * states
 
 
+@inlined
+def _accept(w: Floats, control: Floats, m: int, step: float) -> bool:
+    """Move to the end of the step. Returns whether a state was lifted, which outdates the rates."""
+    outdated = False
+    for i in range(m):
+        new = w[_NEW, i]
+        if new < 0 and control[_HOLDS + i] == HELD:
+            new, outdated = lifted(w[_Y, i], new, step * w[0, i]), True
+        w[_Y, i], w[0, i], w[_PEAKS, i] = new, w[6, i], max(w[_PEAKS, i], abs(new))
+    return outdated
+
+
 @kernel
 def _adapt(where: Addresses, w: Floats, matrices: Floats, control: Floats, m: int, t: float, end: float) -> bool:
     """Advance from t to `end`. The model is asked only strictly between them, since either may be a jump."""
-    tolerance, edge = control[_TOLERANCE], min(4e-16 * end + 1e-300, (end - t) / 4)
+    n, again, edge = w.shape[1] - 1, False, min(4e-16 * end + 1e-300, (end - t) / 4)
     h, t, last, smallest = control[_H], t + edge, end - edge, 4e-15 * end
     for i in range(m):
         w[_PEAKS, i] = max(w[_PEAKS, i], abs(w[_Y, i]))
@@ -131,27 +162,32 @@ def _adapt(where: Addresses, w: Floats, matrices: Floats, control: Floats, m: in
     while t < last:
         control[_STEPS] += 1
         stiff, step = control[_STIFF] >= 15, end - t if t + 1.05 * h >= end else h
+        for i in range(n):
+            control[_HOLDS + i] = hold_for_step(w[_Y, i], control[_HOLDS + i], again)
         if stiff:
             _implicit_step(where, w, matrices, m, t, step, last)
         else:
             _explicit_step(where, w, m, t, step, last)
-        error = _error(w, m, tolerance)
+        error = _error(w, control, m)
         if control[_STEPS] > MOST_STEPS or (step <= smallest and error == math.inf):
             control[_REACHED] = t
             return False
         change = min(max(0.9 * fast_exp(-0.2 * fast_log(min(max(error, 1e-10), 1e10))), 0.1), 5.0)
-        accepted = error <= 1 or step <= smallest
+        accepted, again = error <= 1 or step <= smallest, False
+        for i in range(n):
+            again |= accepted and control[_HOLDS + i] == PUSHED
+        if again:
+            continue
         if accepted:
             if not stiff and 300 * step < control[_HORIZON] - t:
                 control[_STIFF] = max(control[_STIFF] + (1 if _limited_by_stability(w, m, step) else -0.5), 0)
             t += step
-            for i in range(m):
-                new = w[_NEW, i]
-                undershoot = w[_Y, i] >= 0 > new > -10 * tolerance * NEGLIGIBLE * w[_PEAKS, i]
-                w[_Y, i], w[0, i] = -new if undershoot else new, w[6, i]  # An empty compartment stays positive.
-                w[_PEAKS, i] = max(w[_PEAKS, i], abs(new))
+            if _accept(w, control, m, step):
+                _model(where, w, min(t, last), _Y, 0)
         h = max(step * change, smallest, h if accepted and step < h else 0.0)
     control[_H] = h
+    for i in range(n):
+        control[_HOLDS + i] = FREE
     return True
 
 
@@ -221,9 +257,11 @@ def _advance(
         for j in range(m):
             w[_NEW, i] += a[1, i, j] * w[_Y, j] + a[2, i, j] * w[0, j]
         total += w[_NEW, i]
+    if not math.isfinite(total):
+        control[_REACHED] = t
+        return False
     _copy(w, _NEW, _Y, m)
-    control[_REACHED] = end
-    return math.isfinite(total)
+    return True
 
 
 @inlined
@@ -307,26 +345,29 @@ def solve(
     events: Floats,
     times: Floats,
     out: Floats,
+    stopped: Floats,
 ) -> tuple[int, float]:
     """Fill `out`, shaped (row, time, state) or (row, 1, 1). Returns the first row that failed and when, or -1.
 
     `events` is (3, row, event): the time, the size, and the target, which is a state for a bolus, or n more for a
     change in its infusion rate. `adaptive` is None if the system is linear, and `adaptive_area` if its output is too.
     `sign` is 1 for a peak, -1 for a trough, and else None. What a None rules out is not compiled, which saves time.
+    After a failure, the two rows of `stopped` hold the last states and their rates.
     """
     rows, n = start.shape
     fixed = inputs.shape[1]
-    w, a = np.zeros((_TABLE + _ORDER, n + 1)), np.zeros((6, n + 1, n + 1))
-    p, control = np.zeros(fixed + n + 1), np.zeros(8)
+    w, a = np.zeros((_TABLE + _ORDER, n + 1)), np.zeros((7, n + 1, n + 1))
+    control, running = np.zeros(_HOLDS + 2 * n + 1 + fixed), np.zeros(n)
+    p = control[_HOLDS:]
     where = (np.intp(address), np.intp(p.ctypes.data), np.intp(w.ctypes.data), np.intp(8 * (n + 1)))
     direction = -1.0 if mode == TROUGH else 1.0
     for row in range(rows):
         own, asked = row * (events.shape[1] > 1), row * (times.shape[0] > 1)
+        control[:], running[:] = 0.0, 0.0
         for i in range(fixed):
-            p[i] = inputs[row, i]
+            p[2 * n + 1 + i] = inputs[row, i]
         for i in range(n + 1):
-            p[fixed + i], w[_Y, i], w[_PEAKS, i] = 0.0, start[row, i] if i < n else 0.0, 0.0
-        control[:] = 0.0
+            w[_Y, i], w[_PEAKS, i] = start[row, i] if i < n else 0.0, 0.0
         control[_TOLERANCE], control[_HORIZON] = tolerance, times[asked, -1]
         control[_H] = 1e-3 * control[_HORIZON]
         t, event, best, sound = 0.0, 0, 0.0, True
@@ -353,11 +394,15 @@ def solve(
                 if target < n:
                     w[_Y, target] += events[1, own, event]
                 else:
-                    rate = p[fixed + target - n] + events[1, own, event]
-                    p[fixed + target - n] = rate if rate > 1e-12 * abs(events[1, own, event]) else 0.0
+                    p[target + 1], running[target - n] = infusion(
+                        p[target + 1], running[target - n], events[1, own, event]
+                    )
                 control[_H] *= 0.25 if events[1, own, event] else 1.0
                 event += 1
             if not sound:
+                _model(where, w, control[_REACHED], _Y, 0)
+                for i in range(n):
+                    stopped[0, i], stopped[1, i] = w[_Y, i], w[0, i]
                 return row, control[_REACHED]
             if mode == STATES:
                 for i in range(n):

@@ -4,28 +4,41 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from ctsbayes.dynamics.constants import AUC, LANES, MODES, PEAK, TROUGH
+from ctsbayes.dynamics.constants import AUC, HELD, LANES, MODES, PEAK, PUSHED, TROUGH
 from ctsbayes.dynamics.dosing import Regimen
+from ctsbayes.dynamics.failure import Stop, explain
 from ctsbayes.errors import Location, StudyError
 from ctsbayes.language.expressions.fold import Backend, fold
 from ctsbayes.language.expressions.functions import ALL, evaluate
 from ctsbayes.language.expressions.tree import Node, Number, names_in
 from ctsbayes.language.model.ode_system import System
 from ctsbayes.language.model.time_statements import TIME
-from ctsbayes.numerics.arrays import Floats, Value, Values
+from ctsbayes.numerics.arrays import Floats, Ints, Value, Values
 from ctsbayes.numerics.codegen import load_generated
 
 TOLERANCE = "(tolerance)"
 
 
 def _source(system: System, lanes: int) -> str:
-    """The model for `lanes` subjects at once. Infusion rates follow the inputs in `p`. Every name is our own."""
-    names = {TIME: "t[i]"} | {state.name: f"y[{k * lanes} + i]" for k, state in enumerate(system.states)}
-    names |= {name: f"p[{k * lanes} + i]" for k, name in enumerate(system.inputs)}
+    """The model for `lanes` subjects at once. Every name is our own.
+
+    `p` has a hold for each state and for the area (see `amounts`), then the infusion rates, and then the inputs.
+    """
+    n = len(system.states)
+
+    def entry(array: str, row: int) -> str:
+        return f"{array}[{row * lanes} + i]"
+
+    names = {TIME: "t[i]"} | {state.name: f"y{k}" for k, state in enumerate(system.states)}
+    names |= {name: entry("p", 2 * n + 1 + k) for k, name in enumerate(system.inputs)}
     lines: list[str] = []
+    for k in range(n):
+        lines.append(f"under{k} = ({entry('y', k)} < 0.0) & ({entry('p', k)} == {HELD})")
+        lines.append(f"y{k} = 0.0 if under{k} else {entry('y', k)}")
 
     def assign(function: str, *args: str) -> str:
         lines.append(f"v{len(lines)} = {ALL[function].code(*args)}")
@@ -35,9 +48,12 @@ def _source(system: System, lanes: int) -> str:
     emit = partial(fold, backend=backend, values=names, known={})
     for line in system.lines:
         names[line.name] = emit(line.tree)
-    results = [f"{emit(s.rate)} + p[{(len(system.inputs) + k) * lanes} + i]" for k, s in enumerate(system.states)]
-    results.append(emit(system.output))
-    lines += [f"out[{k * lanes} + i] = {result}" for k, result in enumerate(results)]
+    for k, state in enumerate(system.states):
+        lines.append(f"rate{k} = {emit(state.rate)} + {entry('p', n + 1 + k)}")
+    lines.append(f"{entry('out', n)} = {emit(system.output)}")
+    for k in range(n):
+        lines.append(f"{entry('out', k)} = rate{k}")
+        lines.append(f"{entry('p', k)} = min({entry('p', k)}, {PUSHED} if under{k} & (rate{k} < 0.0) else {HELD})")
     body = "".join(f"        {line}\n" for line in lines)
     return f"\n\n@model_kernel\ndef model(t, y, p, out):\n    for i in range({lanes}):\n{body}"
 
@@ -59,6 +75,21 @@ def side_by_side(parts: Sequence[Value]) -> Floats:
     arrays = [np.array(part, np.float64, ndmin=4) for part in parts] or [np.zeros((1, 1, 1, 0))]
     shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     return np.concatenate([np.broadcast_to(array, (*shape, array.shape[-1])) for array in arrays], axis=-1)
+
+
+class _Batch(NamedTuple):
+    """The solver's arrays. `events` and `times` may have one row, which all subjects share."""
+
+    inputs: Floats
+    start: Floats
+    events: Floats
+    times: Floats
+
+    def take(self, rows: Ints) -> "_Batch":
+        events = self.events.take(rows, 1) if self.events.shape[1] > 1 else self.events
+        return _Batch(
+            self.inputs[rows], self.start[rows], events, self.times[rows] if len(self.times) > 1 else self.times
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,44 +136,34 @@ class TimeCourse:
         out = np.zeros((math.prod(shape), *((times.shape[3], start.shape[3]) if kind == "states" else (1, 1))))
         by_row, first = _rows(inputs, shape), _rows(start, shape)
         sound = np.isfinite(first).all(axis=1) & ~np.isnan(by_row).any(axis=1)
-        if not sound.all():  # A NaN from upstream is passed on, to be traced to its own line.
-            out[~sound] = np.nan
-            return out.reshape(*shape, *out.shape[1:])
         table, asked = np.array([_rows(part, shape, shared=True) for part in events]), _rows(times, shape, shared=True)
-        row, when = self._call_solver(MODES.index(kind), tolerance, by_row, first, table, asked, out)
-        if row >= 0:
-            given = ", ".join(f"{k} = {v:.3g}" for k, v in list(zip(self.system.inputs, by_row[row], strict=True))[:8])
-            raise StudyError(
-                f"the differential equations could not be solved beyond t = {when:.4g} for a subject"
-                f"{' with ' + given if given else ''}. "
-                "A state grows without bound, or a rate is not a number. No subject is ever dropped, so bound the "
-                "priors or the variability, or guard the rate with max(...).",
-                self.system.states[0].at if self.system.states else self.at,
-            )
+        batch = _Batch(by_row, first, table, asked)
+        if sound.all():
+            self._fill(out, MODES.index(kind), tolerance, batch)
+        else:  # A NaN from upstream is passed on, to be traced to its own line.
+            found = out[sound]
+            self._fill(found, MODES.index(kind), tolerance, batch.take(np.flatnonzero(sound)))
+            out[sound], out[~sound] = found, np.nan
         return out.reshape(*shape, *out.shape[1:])
 
-    def _call_solver(
-        self, mode: int, tolerance: float, inputs: Floats, start: Floats, events: Floats, times: Floats, out: Floats
-    ) -> tuple[int, float]:
-        """Fill `out`. Returns the first row that failed and when, or -1."""
+    def _fill(self, out: Floats, mode: int, tolerance: float, batch: _Batch) -> None:
         adaptive, rows = None if self.system.linear else True, np.arange(len(out))
         adaptive_area = adaptive or (mode == AUC and not self.system.linear_output) or None
         paths = adaptive, adaptive_area, {PEAK: 1.0, TROUGH: -1.0}.get(mode)
         if adaptive and mode <= AUC:
             from ctsbayes.dynamics.simd import solve_simd
 
-            rows = np.flatnonzero(
-                solve_simd(_address(self.system, LANES), mode, tolerance, inputs, start, events, times, out)
-            )
-            if not rows.size:
-                return -1, 0.0
+            rows = np.flatnonzero(solve_simd(_address(self.system, LANES), mode, tolerance, *batch, out))
+        if not rows.size:
+            return
         from ctsbayes.dynamics.solver import solve
 
-        own = events.take(rows, 1) if events.shape[1] > 1 else events, times[rows] if len(times) > 1 else times
-        found = out[rows]
-        row, when = solve(_address(self.system, 1), mode, *paths, tolerance, inputs[rows], start[rows], *own, found)
+        left, found, stopped = batch.take(rows), out[rows], np.zeros((2, len(self.system.states)))
+        row, when = solve(_address(self.system, 1), mode, *paths, tolerance, *left, found, stopped)
+        if row >= 0:
+            stop = Stop(when, left.inputs[row], *stopped)
+            raise explain(self.system, stop, left.times.max(), self.at if mode == AUC else None)
         out[rows] = found
-        return (rows[row] if row >= 0 else -1), when
 
     def run(self, values: Values, uniform: Callable[[str, int], Value]) -> Values:
         """`uniform(key, count)` gives each subject's random numbers for `count` doses."""

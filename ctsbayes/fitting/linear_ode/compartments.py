@@ -75,6 +75,16 @@ class EventTable:
         return dict(zip(system.names, np.moveaxis(np.array(solved), -1, 0), strict=False))
 
 
+def _end_exactly(changes: Floats) -> None:
+    """Make the last of some overlapping infusions end at a rate of exactly 0, whatever their sum has rounded to."""
+    rate, running = 0.0, 0
+    for event in np.flatnonzero(changes):
+        running += 1 if changes[event] > 0 else -1
+        if not running:
+            changes[event] = -rate
+        rate += changes[event]
+
+
 def events_for(system: Compartments, occasion: Ints, time: Floats, sampled: Ints, doses: Doses) -> EventTable:
     """`occasion` and `time` are for every row of the table. Events at the same time keep the order of their rows."""
     labels, first_rows = np.unique(occasion[sampled], return_index=True)
@@ -101,4 +111,5 @@ def events_for(system: Compartments, occasion: Ints, time: Floats, sampled: Ints
     matrices = np.zeros((len(labels), size, size))
     for index, name in enumerate(infused):
         matrices[:, system.names.index(name), offset + index] = 1.0
+        _end_exactly(jumps[:, offset + index])
     return EventTable(matrices, jumps, gaps, starts, np.argsort(order)[: len(sampled)], first_rows)
