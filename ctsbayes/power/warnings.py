@@ -1,12 +1,22 @@
 """Warnings about one point of a study: above all, features of the design that an analysis does not feel."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
-from ctsbayes.errors import quoted
+import numpy as np
+
+from ctsbayes.errors import StudyError, quoted
 from ctsbayes.methods.base import Composite
 from ctsbayes.methods.multiplicity.procedures import Multiplicity
+from ctsbayes.numerics.random_streams import generator
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.plan import Plan
+from ctsbayes.trial.arm.arm_model import LEAVES, ArmModel
+from ctsbayes.trial.arm.steps import ResampledCovariates
+from ctsbayes.trial.attrition import Attrition
+
+_MATTERS = 0.01  # Of an arm's subjects.
+_PROBED_ROWS, _PROBED_SUBJECTS = 40_000, (50, 2_000)
 
 
 def _unfelt(plan: Plan, analysis: Analysis) -> Iterator[str]:
@@ -24,6 +34,53 @@ def _unfelt(plan: Plan, analysis: Analysis) -> Iterator[str]:
         )
     if trial.follow_up and trial.follow_up.ends_early and trial.is_sampled(variables):
         yield f"{name} sees every sample of each recruited subject, even those due after 'duration' or 'events'."
+
+
+def _attrition(plan: Plan, arm_model: ArmModel) -> Attrition:
+    count = int(np.clip(_PROBED_ROWS * sum(plan.sizes.values()) // plan.trial.weight, *_PROBED_SUBJECTS))
+    levels = (np.arange(count) + 0.5) / count
+    uniforms = {name: generator(0, "probe", name).permutation(levels) for name in plan.priors.coordinates}
+    return Attrition(arm_model, plan.settings | plan.priors.draw(plan.settings, uniforms), count)
+
+
+def _about_dropout(plan: Plan, arm_model: ArmModel) -> Iterator[str]:
+    attrition = _attrition(plan, arm_model)
+    if attrition.without_baseline >= _MATTERS:
+        yield (
+            "The time of dropout is negative for some subjects, so they lose even their baseline sample. Draw it from "
+            "exponential, weibull or lognormal, or write max(..., 0)."
+        )
+    for analysis in plan.analyses:
+        method, name = analysis.method, quoted(analysis.name)
+        own_handling = method.endpoint_kind != "value" or method.open_outputs
+        if own_handling or arm_model.arm.name not in method.arms or not plan.trial.is_sampled(analysis.variables):
+            continue
+        lost, shortened = attrition.of_analysis(analysis.variables, analysis.where)
+        if variable := next((variable for variable, share in lost.items() if share >= _MATTERS), None):
+            yield (
+                f"{name} uses only completers: it leaves out those who drop out before {quoted(variable)} is "
+                "measured, which can bias it. Use mmrm, or fill in the value with where(...). If completers are "
+                "meant, select them with a 'where' on the time of dropout."
+            )
+        if variable := next((variable for variable, share in shortened.items() if share >= _MATTERS), None):
+            yield (
+                f"In {name}, {quoted(variable)} comes from a profile cut short for those who drop out, which can bias "
+                "it. To leave them out, use a 'where' on the time of dropout."
+            )
+
+
+def _about_arm(plan: Plan, arm_model: ArmModel) -> Iterator[str]:
+    for step in arm_model.statements:
+        if isinstance(step, ResampledCovariates):
+            yield from step.warnings
+    for name in arm_model.timed_by_analysis:
+        yield (
+            f"{quoted(name)} is drawn anew at each time only because an mmrm analysis reads it, and that changes the "
+            "data of every analysis. End its line with 'per time'."
+        )
+    if LEAVES in arm_model.variables and arm_model.schedule.times:
+        with suppress(StudyError):  # The run reports a fault in the model, if its own draws meet it.
+            yield from _about_dropout(plan, arm_model)
 
 
 def _about_success(plan: Plan, analysis: Analysis) -> Iterator[str]:
@@ -50,6 +107,7 @@ def plan_warnings(plan: Plan) -> Iterator[str]:
         yield from analysis.method.warnings
         yield from _unfelt(plan, analysis)
         yield from _about_success(plan, analysis)
+    yield from dict.fromkeys(message for model in plan.arm_models.values() for message in _about_arm(plan, model))
     if analysed := [name for analysis in plan.analyses for name in analysis.variables]:
         for name in plan.trial.idle_limits(analysed):
             yield f"The lloq of {quoted(name)} has no effect on power, because no analysis uses its samples."

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ctsbayes.runner.warnings import study_warnings
 from ctsbayes.study.spec import Spec
 
 _TRIED_DRAWS = 1024
+_ENOUGH_SECONDS = 0.1
 _TRIED_POINTS = 12
 _START_SECONDS, _START_BYTES = 3.5, 270e6  # Loading libraries and drawing the report.
 _BYTES_PER_ROW, _BYTES_PER_STORED = 100, 32
@@ -30,21 +32,36 @@ def _timed(work: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
+def _seconds_for(work: Callable[[int], object], most: int) -> float:
+    """The processor time of work on `most` items. Pieces grow only until the cost of one more item is plain."""
+    count = fewest = min(most, max(2, most // 64))
+    seconds = overhead = _timed(partial(work, count))
+    while count < most and seconds - overhead < max(_ENOUGH_SECONDS, overhead / 2):
+        count = min(most, count * (4 if overhead * most / fewest > _ENOUGH_SECONDS else most))
+        seconds = _timed(partial(work, count))
+    return seconds if count == most else overhead + (seconds - overhead) * (most - fewest) / (count - fewest)
+
+
 def _power_seconds(plan: Plan) -> float:
     """The processor time of the main answer, scaled up from a small piece. The first call of each kind warms it up."""
     draws, seconds = plan.draw(), 0.0
     with Workers(1) as alone:
+
+        def approximate_some(count: int) -> None:
+            approximated_power(plan, some_draws(draws, slice(count)), count, alone)
+
+        def simulate_some(count: int) -> None:
+            simulate(Job(plan, plan.simulated, count, 1), some_draws(draws, np.arange(count) % plan.n_draws), alone)
+
         if plan.approximated:
-            count = min(plan.n_draws, _TRIED_DRAWS)
+            most = min(plan.n_draws, _TRIED_DRAWS)
             approximated_power(plan, plan.estimates, 1, alone)
-            seconds += _timed(lambda: approximated_power(plan, some_draws(draws, slice(count)), count, alone))
-            seconds *= plan.n_draws / count
+            seconds += _seconds_for(approximate_some, most) * plan.n_draws / most
         if plan.simulated:
-            trials = min(plan.n_draws * plan.replicates, trials_per_chunk(plan.trial))
-            job, drawn = Job(plan, plan.simulated, trials, 1), some_draws(draws, np.arange(trials) % plan.n_draws)
-            simulate(Job(plan, plan.simulated, 1, 1), some_draws(draws, slice(1)), alone)
-            each = min(_timed(lambda: simulate(job, drawn, alone)) for _ in range(1 + (trials > 1))) / trials
-            seconds += each * (plan.n_draws * plan.replicates + plan.budget.trials_at_estimates)
+            most = min(plan.n_draws * plan.replicates, trials_per_chunk(plan.trial))
+            simulate_some(1)
+            trials = plan.n_draws * plan.replicates + plan.budget.trials_at_estimates
+            seconds += _seconds_for(simulate_some, most) * trials / most
     return seconds
 
 

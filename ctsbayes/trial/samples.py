@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from ctsbayes.errors import StudyError, listed, nearest, quoted
+from ctsbayes.errors import StudyError, choices, listed, nearest, quoted
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric
 from ctsbayes.numerics.arrays import Value, Values
+from ctsbayes.numerics.times import is_later, same_time
 
 _FROM_THE_DOSE = ("auc_last", "auc_inf", "aumc_last", "mrt", "extrapolated", "c0", "cpredose")
 
 
 def at_sampling_time(step: ExposureMetric, time: Value, times: Value) -> Value:
     """Along the last axis, true at the first sample that is taken at this time."""
-    matches = np.abs(times - time) <= 1e-9 * np.abs(time)
+    matches = same_time(times, time)
     if not matches.any(axis=-1).all():
         wanted = np.broadcast_to(time, matches.shape)[~matches.any(axis=-1)].flat[0]
         sampled = listed(f"{one:g}" for one in np.reshape(times, (-1, matches.shape[-1]))[0])
@@ -27,12 +28,12 @@ def _nca(step: ExposureMetric, samples: Value, values: Values) -> Value:
     valid = ("auc", *METRICS)
     if step.metric not in valid:
         guess = f"Did you mean {quoted(close)}? " if (close := nearest(step.metric, valid)) else ""
-        raise StudyError(f"nca has no metric {quoted(step.metric)}. {guess}It has: {listed(valid, 30)}.", step.at)
+        raise StudyError(f"nca has no metric {quoted(step.metric)}. {guess}It has: {choices(valid)}.", step.at)
     start, end = [evaluate(time, values) for time in step.times] or [0.0, np.inf]
     if not np.all((start >= 0) & (end > start)):
         raise StudyError("nca(y, metric, from, to) needs 0 <= from < to, as in nca(y, auc, 0, 12).", step.at)
     time = values[TIME]
-    inside = (time >= start * (1 - 1e-9)) & (time <= end * (1 + 1e-9))
+    inside = ~is_later(start, time) & ~is_later(time, end)
     if not (inside & (time > start)).any(axis=-1).all():
         raise StudyError("no sample is taken in the interval of this nca(...). Add one to the times.", step.at)
     partial = step.metric == "auc" and bool(step.times)
@@ -44,7 +45,7 @@ def _nca(step: ExposureMetric, samples: Value, values: Values) -> Value:
         intervals = np.stack([start[..., 0], end[..., 0]], axis=-1).reshape(-1, 1, 2)
     else:
         samples, intervals = np.where(inside, samples, np.nan), np.empty((0, 2))
-        time = np.where(np.abs(time - start) <= 1e-9 * start, 0.0, time - start)
+        time = np.where(same_time(time, start), 0.0, time - start)
     if np.any(np.diff(time) < 0):
         order = np.argsort(time)
         time, samples = np.take_along_axis(time, order, -1), np.take_along_axis(samples, order, -1)

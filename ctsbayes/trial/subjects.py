@@ -7,7 +7,7 @@ import numpy as np
 from ctsbayes.dynamics.time_course import TimeCourse
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.distributions.base import POSITIVE, Distribution
-from ctsbayes.language.distributions.compound import Mixture
+from ctsbayes.language.distributions.compound import as_mixture
 from ctsbayes.language.distributions.correlation import combine, loadings
 from ctsbayes.language.distributions.families import Count, LogNormal, Normal
 from ctsbayes.language.distributions.spec import bind, require
@@ -16,6 +16,7 @@ from ctsbayes.language.model.interpret import Interpreter
 from ctsbayes.language.model.statements import Assignment, Random
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric
 from ctsbayes.numerics.arrays import Value, Values
+from ctsbayes.numerics.times import is_later
 from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, SETTING, ArmModel
 from ctsbayes.trial.arm.steps import ResampledCovariates, Step, TimeAxis, Titration, UserSimulator
 from ctsbayes.trial.samples import summarise
@@ -69,7 +70,7 @@ class Subjects(Interpreter[Step]):
             value = self.values[name]
             if not arm_model.by_time(name) or name == TIME:
                 return value
-            gone = self.values[TIME] > true.get(LEAVES, np.inf)
+            gone = is_later(self.values[TIME], true.get(LEAVES, np.inf))
             below: Value = False
             for measured in arm_model.limited_by(name):
                 below = below | (self.values[measured] < evaluate(arm_model.lloq[measured], true))
@@ -132,11 +133,11 @@ class Subjects(Interpreter[Step]):
             from ctsbayes.trial.sampling.counts import count_quantile
 
             return count_quantile(distribution, uniform)
-        if not isinstance(distribution, Mixture):
+        if (mixture := as_mixture(distribution)) is None:
             return distribution.quantile(uniform)
         value: Value = np.nan
         below = 0.0
-        for index, (weight, part) in enumerate(zip(distribution.weights, distribution.parts, strict=True)):
+        for index, (weight, part) in enumerate(zip(mixture.weights, mixture.parts, strict=True)):
             value = np.where((uniform >= below) & (weight > 0), self._sample(part, f"{name}/{index}"), value)
             below = below + weight
         return value

@@ -17,6 +17,7 @@ from ctsbayes.trial.sampling.streams import Noise
 from ctsbayes.trial.subjects import Subjects, outside_values
 
 _SOLVING_COST = 40  # One subject's equations, in rows of plain data. Doses add to it.
+_PLAIN_STATEMENTS = 50  # A longer model costs more a row, in memory too, since each variable is an array.
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,9 @@ class VirtualTrial:
     @cached_property
     def weight(self) -> int:
         """The work of one trial, in rows of plain data."""
-        total = self.values_per_trial
+        total = 0
         for name, arm_model in self.arm_models.items():
+            total += self.sizes[name] * arm_model.rows * max(1, len(arm_model.statements) // _PLAIN_STATEMENTS)
             if any(isinstance(step, TimeCourse) for step in arm_model.statements):
                 doses = sum(r.planned(outside_values(arm_model, self.settings)) for r in arm_model.schedule.regimens)
                 total += self.sizes[name] * arm_model.schedule.periods * (_SOLVING_COST + doses)

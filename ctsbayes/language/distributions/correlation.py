@@ -1,7 +1,8 @@
 """Correlated normal variables: reading `multivariate_normal`, and factorising a correlation matrix."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from ctsbayes.language.distributions.base import NOT_NEGATIVE
 from ctsbayes.language.distributions.spec import DistributionSpec, Requirement, match_arguments
 from ctsbayes.language.expressions.functions import check_calls, evaluate
 from ctsbayes.language.expressions.tree import Call, Node, Vector, call, names_in
-from ctsbayes.numerics.arrays import Floats, Value, Values
+from ctsbayes.numerics.arrays import Floats, Ints, Value, Values
 
 _ROUNDING = 1e-9
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -73,9 +75,11 @@ def read_multivariate(
 def _checked_value(pair: Correlation, values: Values) -> Value:
     rho = evaluate(pair.tree, values)
     names = f"{quoted(pair.first)} and {quoted(pair.second)}"
-    if pair.first == pair.second and not np.allclose(rho, 1):
+    if pair.first == pair.second and not np.all(np.abs(rho - 1) <= 1e-5):
         raise StudyError(f"cor must have 1 on its diagonal, also for {quoted(pair.first)}. Or give cov=.", pair.at)
-    if pair.mirror is not None and not np.allclose(rho, evaluate(pair.mirror, values), atol=1e-6, equal_nan=True):
+    if pair.mirror not in (None, pair.tree) and not np.allclose(
+        rho, evaluate(pair.mirror, values), atol=1e-6, equal_nan=True
+    ):
         raise StudyError(f"the matrix is not symmetric: its two entries for {names} differ. Make them equal.", pair.at)
     impossible = np.asarray(~(np.abs(rho) <= 1 + _ROUNDING))
     if impossible.any():
@@ -88,12 +92,20 @@ def _checked_value(pair: Correlation, values: Values) -> Value:
     return rho
 
 
-def linked_groups(links: Iterable[set[str]]) -> list[set[str]]:
-    """The sets, with those that share a name joined."""
-    groups: list[set[str]] = []
+def linked_groups(links: Iterable[Collection[T]]) -> list[set[T]]:
+    """The sets, with those that share a member joined."""
+    group_of: dict[T, set[T]] = {}
+    latest: dict[int, set[T]] = {}  # The groups by identity, in the order in which they last grew.
     for linked in links:
-        groups = [g for g in groups if not g & linked] + [linked.union(*(g for g in groups if g & linked))]
-    return groups
+        touched = {id(group_of[member]): group_of[member] for member in linked if member in group_of}
+        joined = max(touched.values(), key=len, default=set[T]())
+        added = set(linked).union(*(group for group in touched.values() if group is not joined))
+        joined |= added
+        group_of |= dict.fromkeys(added, joined)
+        for key in touched:
+            del latest[key]
+        latest[id(joined)] = joined
+    return list(latest.values())
 
 
 def correlated_groups(correlations: Sequence[Correlation]) -> list[tuple[str, ...]]:
@@ -104,27 +116,41 @@ def correlated_groups(correlations: Sequence[Correlation]) -> list[tuple[str, ..
 def loadings(names: Sequence[str], correlations: Sequence[Correlation], values: Values) -> dict[str, dict[str, Value]]:
     """Each name's normal score as a weighted sum of independent scores: the Cholesky factor, by name.
 
-    Correlations may be arrays. A correlation of exactly 1 is allowed, which NumPy's factorisation refuses.
+    Correlations may be arrays. A correlation of exactly 1 is allowed, which NumPy's factorisation refuses. It goes
+    column by column, and leaves out the weights that no chain of correlations can make other than 0.
     """
-    pairs = [pair for pair in correlations if pair.first in names]
-    rho = {frozenset((pair.first, pair.second)): _checked_value(pair, values) for pair in pairs}
-    factor: dict[str, dict[str, Value]] = {}
-    for i, name in enumerate(names):
-        row: dict[str, Value] = {}
-        possible: Value = True
-        for other in names[:i]:
-            rest = rho.get(frozenset((name, other)), 0.0) - sum(row[k] * factor[other][k] for k in row)
-            pivot = factor[other][other]
-            row[other] = np.where(pivot > 1e-7, rest / np.maximum(pivot, 1e-7), 0.0)
-            possible = possible & ((pivot > 1e-7) | (np.abs(rest) < 1e-6))
-        left = 1.0 - sum(weight**2 for weight in row.values())
-        if not np.all(possible & (left > -1e-7)):
+    place = {name: index for index, name in enumerate(names)}
+    pairs = [pair for pair in correlations if pair.first in place]
+    stated: list[dict[int, Value]] = [{} for _ in names]
+    for pair in pairs:
+        first, second = sorted((place[pair.first], place[pair.second]))
+        stated[first][second] = _checked_value(pair, values)
+    shape = np.broadcast_shapes(*{np.shape(rho) for column in stated for rho in column.values()})
+    factor: dict[str, dict[str, Value]] = {name: {} for name in names}
+    columns: dict[str, tuple[Ints, Floats]] = {}  # The rows that are filled, and their weights.
+    possible = np.ones(len(names), bool)
+    for index, name in enumerate(names):
+        earlier = [
+            (rows[rows >= index], weights[rows >= index]) for rows, weights in map(columns.__getitem__, factor[name])
+        ]
+        filled = np.unique(np.concatenate([[index, *stated[index]], *(rows for rows, _ in earlier)]))
+        rest = np.zeros((filled.size, *shape))
+        for row, rho in (stated[index] | {index: 1.0}).items():
+            rest[filled.searchsorted(row)] = rho
+        for rows, weights in earlier:
+            rest[filled.searchsorted(rows)] -= weights * weights[0]
+        if not (possible[index] and np.all(rest[0] > -1e-7)):
             raise StudyError(
-                f"the correlations of {listed(quoted(n) for n in names[: i + 1])} cannot all hold at once: their "
+                f"the correlations of {listed(quoted(n) for n in names[: index + 1])} cannot all hold at once: their "
                 "matrix is not positive definite. Weaken one; a pair that is not stated has correlation 0.",
                 pairs[-1].at,
             )
-        factor[name] = row | {name: np.sqrt(np.maximum(left, 0.0))}
+        pivot = np.sqrt(np.maximum(rest[0], 0.0))
+        possible[filled] &= ((pivot > 1e-7) | (np.abs(rest) < 1e-6)).reshape(filled.size, -1).all(axis=1)
+        column = np.where(pivot > 1e-7, rest / np.maximum(pivot, 1e-7), 0.0)
+        column[0], columns[name] = pivot, (filled, column)
+        for row, weight in zip(filled, column, strict=True):
+            factor[names[row]][name] = weight
     return factor
 
 

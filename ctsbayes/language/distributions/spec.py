@@ -1,14 +1,14 @@
 """A distribution as it was written: a family whose arguments are still expressions."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
 
 import numpy as np
 
 from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
 from ctsbayes.language.distributions.base import NOT_NEGATIVE, PROBABILITY, REAL, Distribution, Domain
-from ctsbayes.language.distributions.compound import Mixture, PointMass, Truncated
+from ctsbayes.language.distributions.compound import Mixture, PointMass, Truncated, as_mixture
 from ctsbayes.language.distributions.families import FAMILIES
 from ctsbayes.language.expressions.functions import check_calls, evaluate
 from ctsbayes.language.expressions.hints import call_hint
@@ -48,9 +48,23 @@ class DistributionSpec:
         return names_in(*self.trees)
 
     @property
+    def mixing(self) -> tuple[Node, ...]:
+        """The arguments that set the chances of its parts. There are none unless it holds a mixture."""
+        inner = tuple(tree for part in self.parts for tree in part.mixing)
+        if self.family == "mixture":
+            return (*self.args, *inner)
+        return self.trees if inner else ()
+
+    @property
+    def is_count(self) -> bool:
+        if self.family == "truncated":
+            return self.parts[0].is_count
+        return self.family in FAMILIES and FAMILIES[self.family].discrete
+
+    @property
     def smooth(self) -> bool:
         """Whether its quantiles change with no jumps."""
-        jumps = self.family == "mixture" or (self.family in FAMILIES and FAMILIES[self.family].discrete)
+        jumps = self.family == "mixture" or self.is_count
         return not jumps and all(part.smooth for part in self.parts)
 
 
@@ -200,6 +214,33 @@ def assemble(spec: DistributionSpec, argument: Callable[[Node], Value]) -> Distr
     if spec.family == "truncated":
         return Truncated(parts[0], *args)
     return FAMILIES[spec.family](*args)
+
+
+def _mixed_parts(spec: DistributionSpec) -> tuple[DistributionSpec, ...]:
+    """The parts of `as_mixture`, as they would be written."""
+    if spec.family == "truncated":
+        return tuple(replace(spec, parts=(part,)) for part in _mixed_parts(spec.parts[0]))
+    return spec.parts
+
+
+def alternatives(spec: DistributionSpec, fixed: Callable[[Node], Value | None]) -> list[tuple[Value, DistributionSpec]]:
+    """The chance and distribution of each part, through nested mixtures and truncations; or else just the whole.
+
+    `fixed` gives an argument's value, or None if it differs between subjects. Parts are split only at fixed chances.
+    """
+    if not (parts := _mixed_parts(spec)):
+        return [(1.0, spec)]
+    given = {tree: fixed(tree) for tree in (spec.args if spec.family == "mixture" else spec.trees)}
+    if any(value is None for value in given.values()):
+        return [(1.0, spec)]
+    mixture = as_mixture(assemble(spec, given.get))
+    assert mixture is not None
+    pairs = zip(mixture.weights, parts, strict=True)
+    return [
+        (np.where(weight == 0, 0.0, weight * share), inner)
+        for weight, part in pairs
+        for share, inner in alternatives(part, fixed)
+    ]
 
 
 def value_at_score(spec: DistributionSpec, trees: Sequence[Node], *args: Value) -> Value:

@@ -5,9 +5,9 @@ scores, a lognormal one is an `Exp` of that, and both stay so under the operatio
 are arrays over draws, and each has only the axes that it depends on.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -107,7 +107,8 @@ def constant_value(form: Form) -> Value | None:
 
 
 def is_exactly(value: Value, number: float) -> bool:
-    return bool(np.all(value == number))
+    equal = value == number
+    return bool(equal.all() if isinstance(equal, np.ndarray) else equal)
 
 
 def as_linear(form: Form) -> Linear:
@@ -116,7 +117,10 @@ def as_linear(form: Form) -> Linear:
 
 def linear(offset: Value, terms: dict[Form, Value]) -> Form:
     """A sum, with terms that have cancelled left out."""
-    terms = {term: weight for term, weight in terms.items() if not is_exactly(weight, 0.0)}
+    return _sum(offset, {term: weight for term, weight in terms.items() if not is_exactly(weight, 0.0)})
+
+
+def _sum(offset: Value, terms: dict[Form, Value]) -> Form:
     if len(terms) == 1 and is_exactly(offset, 0.0):
         ((term, weight),) = terms.items()
         if is_exactly(weight, 1.0):
@@ -137,12 +141,26 @@ def logarithm(form: Form) -> Form | None:
     return Linear(np.log(value)) if value is not None and np.all(value >= 0) else None
 
 
+def pooled(form: Form, private: Set[Form], name: str) -> Form:
+    """The same variable, with one score for the sum of those that it merely adds up, of the `private` ones."""
+    if isinstance(form, Exp):
+        return exponential(pooled(form.exponent, private, name))
+    terms = as_linear(form).terms
+    plain = private - frozenset().union(*(term.scores for term in terms if not isinstance(term, Score)))
+    if len(weights := [weight for term, weight in terms.items() if term in plain]) < 2:
+        return form
+    rest = {term: weight for term, weight in terms.items() if term not in plain}
+    return Linear(as_linear(form).offset, rest | {Score(f"(pooled in {name})"): reduce(np.hypot, weights)})
+
+
 def _add(a: Form, b: Form, sign: float) -> Form:
     left, right = as_linear(a), as_linear(b)
     terms = dict(left.terms)
     for term, weight in right.terms.items():
         terms[term] = terms.get(term, 0.0) + sign * weight
-    return linear(left.offset + sign * right.offset, terms)
+        if is_exactly(terms[term], 0.0):
+            del terms[term]
+    return _sum(left.offset + sign * right.offset, terms)
 
 
 def _scale(form: Form, factor: Value) -> Form:
@@ -153,7 +171,8 @@ def _scale(form: Form, factor: Value) -> Form:
     inner = as_linear(form)
     if np.any(np.isinf(factor)):  # An infinite factor does not distribute over a sum.
         return Applied("*", (form, Linear(factor)))
-    return linear(inner.offset * factor, {term: weight * factor for term, weight in inner.terms.items()})
+    terms = {term: weight * factor for term, weight in inner.terms.items()}
+    return (linear if np.any(factor == 0) else _sum)(inner.offset * factor, terms)
 
 
 def _power(base: Form, exponent: Form) -> Form | None:

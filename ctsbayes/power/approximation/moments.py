@@ -3,30 +3,32 @@
 Moments of independent sums and products combine exactly, so a form is first split into parts that share no score.
 """
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
-from ctsbayes.language.distributions.spec import assemble
+from ctsbayes.language.distributions.correlation import linked_groups
+from ctsbayes.language.distributions.spec import DistributionSpec, alternatives, assemble
+from ctsbayes.language.expressions.tree import Node
 from ctsbayes.numerics.arrays import Value
 from ctsbayes.power.approximation import forms
 from ctsbayes.power.approximation.forms import Applied, Drawn, Exp, Form, Linear, Score, as_linear, is_exactly
 from ctsbayes.power.approximation.integrand import Integrand
-from ctsbayes.power.approximation.log_moments import Moments, smallest_first
+from ctsbayes.power.approximation.log_moments import Moments, mixed, smallest_first
 from ctsbayes.power.approximation.quadrature import MEMORY, Effort, integrate
 
 _WORTH_COMPILING = 8192  # Integrals at a time.
+_MOST_SUMMED = 500
 
 
 def independent_groups(parts: Iterable[Form]) -> list[list[Form]]:
-    groups: list[tuple[frozenset[Form], list[Form]]] = []
-    for part in parts:
-        linked = [group for group in groups if group[0] & part.scores]
-        groups = [group for group in groups if not group[0] & part.scores]
-        members = [member for _, group in linked for member in group]
-        groups.append((part.scores.union(*(scores for scores, _ in linked)), [*members, part]))
-    return [members for _, members in groups]
+    """The parts, grouped so that no two groups share a score."""
+    listed = list(parts)
+    groups = linked_groups([index, *part.scores] for index, part in enumerate(listed))
+    return [[listed[index] for index in sorted(m for m in group if isinstance(m, int))] for group in groups]
 
 
 def _factors(form: Form, power: int = 1) -> list[tuple[Form, int]]:
@@ -68,14 +70,17 @@ def _separate(form: Form) -> tuple[Linear, list[Form]]:
     return exponent, others
 
 
-def _is_noise(term: Form, rest: Iterable[Form]) -> bool:
+def _users(terms: Iterable[Form]) -> Counter[Form]:
+    """How many of the terms use each score."""
+    return Counter(score for term in terms for score in term.scores)
+
+
+def _is_noise(term: Form, users: Counter[Form]) -> bool:
     """Whether a term is a multiple of a score that nothing else uses, and so is uncorrelated with the rest."""
     factors = _factors(term)
-    elsewhere = frozenset().union(*(other.scores for other in rest))
+    own = _users(factor for factor, _ in factors)
     return any(
-        isinstance(factor, Score) and power > 0 and factor not in elsewhere
-        for factor, power in factors
-        if sum(factor in other.scores for other, _ in factors) == 1
+        isinstance(factor, Score) and power > 0 and users[factor] == own[factor] == 1 for factor, power in factors
     )
 
 
@@ -115,7 +120,8 @@ class MomentFinder:
         return Moments(*found[int(self.second_best)]).in_range()
 
     def _sum(self, form: Linear) -> Moments:
-        noise = [term for term in form.terms if _is_noise(term, (other for other in form.terms if other is not term))]
+        users = _users(form.terms)
+        noise = dict.fromkeys(term for term in form.terms if _is_noise(term, users))
         groups = [[term] for term in noise] + independent_groups(term for term in form.terms if term not in noise)
         parts = [] if groups and is_exactly(form.offset, 0.0) else [Moments.normal(form.offset, 0.0)]
         for group in groups:
@@ -147,9 +153,13 @@ class MomentFinder:
 
     def _drawn(self, form: Drawn) -> Moments:
         """By the law of total variance, when the family's moments are known given its arguments."""
-        known = assemble(form.distribution, form.args.__getitem__).moments()
-        if known is None or any(form.score.scores & arg.scores for arg in form.args.values()):
+        if any(form.score.scores & arg.scores for arg in form.args.values()):
             return self._integral(form)
+        fixed = {tree: forms.constant_value(arg) for tree, arg in form.args.items()}
+        if len(cases := alternatives(form.distribution, fixed.get)) > 1:
+            return mixed([chance for chance, _ in cases], [self(replace(form, distribution=own)) for _, own in cases])
+        if (known := assemble(form.distribution, form.args.__getitem__).moments()) is None:
+            return _summed(form.distribution, fixed) or self._integral(form)
         between = self(known[0])
         if form.distribution.family == "bernoulli":
             return _binary(between.mean * np.exp(between.shift))
@@ -161,12 +171,28 @@ class MomentFinder:
         a, b = form.args if form.function[0] == ">" else reversed(form.args)
         log_a, log_b = forms.logarithm(a), forms.logarithm(b)
         gap = as_linear(a - b if log_a is None or log_b is None else log_a - log_b)
-        own = [t for t in gap.terms if isinstance(t, Score) and sum(t in other.scores for other in gap.terms) == 1]
+        users = _users(gap.terms)
+        own = dict.fromkeys(term for term in gap.terms if isinstance(term, Score) and users[term] == 1)
         sd: Value = np.sqrt(sum(np.square(gap.terms[term]) for term in own))
         if not np.all((sd > 0) & (sd < np.inf)):
             return _binary(self._integral(form).mean)
         rest = forms.linear(gap.offset, {term: weight for term, weight in gap.terms.items() if term not in own})
         return _binary(self._integral(forms.apply("Phi", rest / Linear(sd))).mean)
+
+
+def _summed(spec: DistributionSpec, fixed: Mapping[Node, Value | None]) -> Moments | None:
+    """Of a truncated count with fixed arguments, if it has few enough values to add up."""
+    if not spec.is_count or any(value is None for value in fixed.values()):
+        return None
+    count = assemble(spec, fixed.get)
+    least, most = np.ceil(count.quantile(1e-15)), count.quantile(1e-15, upper=True)
+    if not (span := np.max(most - least)) <= _MOST_SUMMED:
+        return None
+    mean = square = 0.0
+    for excess in range(int(span) + 1):
+        beyond = count.tail(least + excess, upper=True)
+        mean, square = mean + beyond, square + (2 * excess + 1) * beyond
+    return Moments(least + mean, np.maximum(square - mean**2, 0.0))
 
 
 def _binary(chance: Value) -> Moments:

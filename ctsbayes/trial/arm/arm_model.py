@@ -6,8 +6,9 @@ from functools import cached_property
 
 from ctsbayes.dynamics.time_course import TimeCourse
 from ctsbayes.language.distributions.correlation import Correlation, correlated_groups
-from ctsbayes.language.expressions.tree import Node
+from ctsbayes.language.expressions.tree import Node, names_in
 from ctsbayes.language.model.levels import Varies
+from ctsbayes.language.model.nesting import nonlinear_depth
 from ctsbayes.language.model.order import needed_for
 from ctsbayes.language.model.statements import Assignment, Random
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric
@@ -20,6 +21,7 @@ from ctsbayes.trial.arm.steps import Step, TimeAxis, Titration, UserSimulator
 # which is kept under this prefix. Like the names in brackets, it cannot clash with a user's name.
 SETTING = "setting:"
 DROPOUT, LEAVES, PERIOD = "(dropout)", "(time of dropout)", "(period)"
+_MOST_NESTED = 40  # Nonlinear operations on one another's results, beyond which integration is slow and rough.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,7 @@ class ArmModel:
     varies: Mapping[str, Varies]  # How each variable differs within one subject.
     levels: Mapping[str, Level]
     lloq: Mapping[str, Node]
+    timed_by_analysis: tuple[str, ...]  # Drawn at each time only because a repeated-measures analysis reads them.
 
     @cached_property
     def variables(self) -> dict[str, Step]:
@@ -52,15 +55,29 @@ class ArmModel:
     def by_time(self, name: str) -> bool:
         return Varies.TIME in self.varies.get(name, Varies.NEVER)
 
+    def _downstream(self, sources: Iterable[str]) -> frozenset[str]:
+        """These variables, and all that are computed or drawn from them."""
+        found = set(sources)
+        for step in self.statements:
+            if not found.isdisjoint((*step.uses, *step.names)):
+                found.update(step.names)
+        return frozenset(found)
+
+    @cached_property
+    def _needing_times(self) -> frozenset[str]:
+        return self._downstream(name for name in self.variables if self.by_time(name))
+
+    @cached_property
+    def _summarised(self) -> frozenset[str]:
+        return self._downstream(step.name for step in self.statements if isinstance(step, ExposureMetric))
+
     def lacks_times(self, name: str) -> bool:
         """Whether a variable needs sampling times, and the arm has none."""
-        steps = () if self.schedule.times else self.needed_for([name])
-        return any(self.by_time(own) for step in steps for own in step.names)
+        return not self.schedule.times and name in self._needing_times
 
     def is_sampled(self, name: str) -> bool:
         """Whether a variable is a sample over time or is computed from some, so that leaving early can lose it."""
-        summarised = any(isinstance(step, ExposureMetric) for step in self.needed_for([name]))
-        return summarised or (self.by_time(name) and name != TIME)
+        return name in self._summarised or (self.by_time(name) and name != TIME)
 
     def limited_by(self, name: str) -> set[str]:
         """The variables whose `lloq` can lose a sample of this one: itself, and measurements it is computed from."""
@@ -128,4 +145,18 @@ class ArmModel:
     def prefers_simulation(self, names: Iterable[str]) -> bool:
         """Whether a formula would be slow or rough, so that simulation is the better default."""
         plain = Assignment | Random | TimeAxis | ExposureMetric
-        return DROPOUT in self.variables or any(not isinstance(step, plain) for step in self.needed_for(names))
+        steps = self.needed_for(names)
+        if DROPOUT in self.variables or any(not isinstance(step, plain) for step in steps):
+            return True
+        if any(isinstance(step, Random) and self._is_entangled_mixture(step) for step in steps):
+            return True
+        return len(steps) > _MOST_NESTED and nonlinear_depth(steps) > _MOST_NESTED
+
+    @cached_property
+    def _random(self) -> frozenset[str]:
+        return self._downstream(step.name for step in self.statements if isinstance(step, Random))
+
+    def _is_entangled_mixture(self, step: Random) -> bool:
+        """Whether a formula cannot sum over its parts, and would have to search for each of its quantiles."""
+        mixing = step.distribution.mixing
+        return bool(mixing) and (step.name in self.groups or not self._random.isdisjoint(names_in(*mixing)))

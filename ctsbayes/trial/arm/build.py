@@ -159,8 +159,10 @@ class _Builder:
         used = {name for s in written if s.names[0] not in (DROPOUT, LEAVES) and s not in samplers for name in s.uses}
         unstated = {s.name for s in written if isinstance(s, Random) and not s.level and self.arm.times} - used
         # A variable whose samples are summarised, or that is the endpoint of an `mmrm` analysis, is drawn at each time.
-        timed = unstated & {*(step.uses[0] for step in samplers), *self.repeated}
-        written = _per_time(written, timed)
+        summarised = unstated & {step.uses[0] for step in samplers}
+        written = _per_time(written, summarised)
+        by_analysis = (unstated & self.repeated) - changing(written, t_is_time=TIME not in self.own)
+        written = _per_time(written, unstated & self.repeated)
         moving = changing(written, t_is_time=TIME not in self.own)
         kept = dict.fromkeys((Level.SUBJECT, Level.PERIOD), moving)
         curves, pairs = split_scores(written, self.model.correlations, kept, "(score of {})")
@@ -171,7 +173,9 @@ class _Builder:
         if varies.get(DROPOUT) or varies.get(LEAVES):
             stated = self.arm.assessments["dropout"]
             raise stated.error("dropout needs one value a subject. Use observed(y, time) for a sample.")
-        arm_model = ArmModel(self.arm, steps, pairs, self.shadowed, schedule, varies, levels, {})
+        arm_model = ArmModel(
+            self.arm, steps, pairs, self.shadowed, schedule, varies, levels, {}, tuple(sorted(by_analysis))
+        )
         return replace(arm_model, lloq=dict(self.quantification_limits(arm_model)))
 
 

@@ -26,6 +26,7 @@ class ResampledCovariates:
     names: tuple[str, ...]
     table: Floats
     at: Location
+    warnings: tuple[str, ...]
     uses = ()
 
     @classmethod
@@ -40,7 +41,8 @@ class ResampledCovariates:
                 "remove the row.",
                 table.location(row),
             )
-        return cls(statement.names, values, statement.at)
+        warnings = tuple(warning for name in statement.names for warning in table.code_warnings(name))
+        return cls(statement.names, values, statement.at, warnings)
 
 
 @dataclass(frozen=True, eq=False)
