@@ -4,7 +4,7 @@ Formulas take each arm's mean as normal. A sample of subjects shows when that is
 against enumeration, for a binary endpoint, or against simulated trials, which go on until the verdict is clear.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from ctsbayes.errors import StudyError, quoted
 from ctsbayes.execution.workers import Workers
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import names_in
-from ctsbayes.methods.base import PowerFormula
+from ctsbayes.methods.base import ArmMoments, PowerFormula
 from ctsbayes.numerics.arrays import Floats, Values
 from ctsbayes.numerics.random_streams import generator
 from ctsbayes.power.analysis import Analysis
@@ -59,13 +59,14 @@ def _samples(plan: Plan, formula: PowerFormula, draws: Values, count: int) -> It
         yield np.broadcast_to(evaluate(formula.measure, subjects.values), (count, n, 1, 1)).reshape(count, n)
 
 
-def _shape(plan: Plan, formula: PowerFormula, draws: Values, count: int) -> tuple[bool, bool, bool]:
+def _shape(
+    plan: Plan, formula: PowerFormula, draws: Values, count: int, arms: Sequence[ArmMoments]
+) -> tuple[bool, bool, bool]:
     """Whether every arm's mean is as good as normal, whether the rest of the formula's premises hold, and whether
     the endpoint is binary."""
-    arms, unit = arm_moments(plan, formula, {**plan.settings, **draws}, moment_finder(plan, EACH_DRAW))
     normal = binary = True
     for arm, sample in zip(arms, _samples(plan, formula, draws, count), strict=True):
-        mean, variance = arm.mean / unit, arm.variance / unit**2
+        mean, variance = arm.mean, arm.variance
         if np.isin(sample, (0, 1)).all() and np.allclose(variance, mean * (1 - mean), rtol=1e-6, atol=0):
             normal &= bool(np.all(arm.n * variance >= _LEAST_COUNT_VARIANCE))
             continue
@@ -121,9 +122,12 @@ def _check(
     assert isinstance(formula, PowerFormula)
     draws, power = _telling_draws(plan, analysis, draws, count)
     check = FormulaCheck(Verdict.IN_DOUBT, power)
+    arms, unit = arm_moments(plan, formula, {**plan.settings, **draws}, moment_finder(plan, EACH_DRAW))
+    if np.any(unit != 1):
+        return replace(check, fault="the endpoint is too large or too small for its variance to be computed.")
     try:
         with np.errstate(all="ignore"):
-            normal, regular, binary = _shape(plan, formula, draws, power.size)
+            normal, regular, binary = _shape(plan, formula, draws, power.size, arms)
         check = replace(check, verdict=Verdict.HOLDS if normal and regular else Verdict.IN_DOUBT, normal=normal)
         whole = all(DROPOUT not in plan.arm_models[arm].variables for arm in formula.arms)
         if binary and whole and formula.can_enumerate:

@@ -4,14 +4,13 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from ctsbayes.data.nonmem_records import Doses
 from ctsbayes.data.records.events import Events, in_order
 from ctsbayes.errors import listed
 from ctsbayes.fitting.dataset.marks import check_doses
 from ctsbayes.fitting.dataset.matching import Matcher
 from ctsbayes.fitting.dataset.occasions import shared
 from ctsbayes.fitting.likelihood.steps import FitStep, compartments_as_written
-from ctsbayes.fitting.linear_ode.compartments import Compartments, EventTable, events_for
+from ctsbayes.fitting.linear_ode.compartments import Compartments, Doses, EventTable, events_for
 from ctsbayes.language.model.variable import Level
 from ctsbayes.numerics.arrays import Flags
 

@@ -6,12 +6,23 @@ from functools import cached_property
 
 import numpy as np
 
-from ctsbayes.data.nonmem_records import Doses
+from ctsbayes.data.tables.cells import Texts
 from ctsbayes.errors import Location
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Node, Number, names_in
 from ctsbayes.language.model.ode_system import System, linear_coefficients
 from ctsbayes.numerics.arrays import Floats, Ints, Value, Values
+
+
+@dataclass(frozen=True, eq=False)
+class Doses:
+    """Every dose, with repeats written out."""
+
+    row: Ints
+    time: Floats
+    amount: Floats
+    rate: Floats  # 0 for a bolus.
+    compartment: Texts
 
 
 @dataclass(frozen=True, eq=False)
