@@ -19,8 +19,14 @@ _OPPOSITES = (  # Each pair is 1, then 0.
 )
 _NEGATION = re.compile(r"(?:(?:not|non|no|without|did not)[ _-]*|un)(.+)")
 _EVENT = re.compile(r"events?|dea(?:d|th)|died|deceased|(?:progress|relaps|recur|fail)[a-z]*")
+_NEGATED_NAME = re.compile(r"(?<![a-z])(?:no|not|without|absence)[ _-]+[a-z]|(?<![a-z])non|free(?![a-z])")
+_GOOD_NAME = re.compile(r"success|respon|cure|remission|surviv|benefit")
 _NO_EVENT = re.compile(r"censor(?:ed)?|alive|living|(?:event|disease|progression|relapse)[ -]free")
 _NOT_FOLLOWED = re.compile(r"lost.*|ltfu|withdr.*|drop.*|discontinued|unk(?:nown)?|missing|ongoing|completed")
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\W_]+", "", text)
 
 
 def _affirmed(words: Collection[str]) -> str | None:
@@ -33,9 +39,15 @@ def _affirmed(words: Collection[str]) -> str | None:
 
 def outcome_word(words: Collection[str], column: str) -> str | None:
     """The one of two words that means 1, if their meaning shows it. In a column 'failure', that word is 1."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).casefold()
+    if same := [word for word in words if _letters(word) == _letters(name)]:
+        return same[0]
+    if _NEGATED_NAME.search(name):  # As in 'pain_free_2h'. Only the name's own phrase is plainly 1.
+        inside = max((word for word in words if _letters(word) in _letters(name)), key=len, default="")
+        return inside if _NEGATED_NAME.search(inside) else None
     if affirmed := _affirmed(words):
-        return affirmed
-    named = set(words) & set(re.split(r"[\W_]+", column.casefold()))
+        return None if _EVENT.fullmatch(affirmed) and _GOOD_NAME.search(name) else affirmed
+    named = set(words) & set(re.split(r"[\W_]+", name))
     if len(named) == 1 and len(word := named.pop()) > 2:
         return word
     if "none" in words:

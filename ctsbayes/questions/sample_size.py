@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ctsbayes.errors import StudyError
+from ctsbayes.errors import StudyError, quoted
 from ctsbayes.execution.workers import Workers
 from ctsbayes.language.expressions.functions import checked, evaluate
 from ctsbayes.language.expressions.tree import Call, Name, Number, walk
@@ -19,6 +19,7 @@ from ctsbayes.power.result import some_draws
 from ctsbayes.questions.assurance.run import predict_power
 from ctsbayes.questions.assurance.summary import SPREAD_COLUMNS, SUMMARY_NUMBERS, own_columns
 from ctsbayes.questions.base import PowerAtPoint, Question
+from ctsbayes.questions.operating_characteristics.type_one_error import StatedNull, claimed_level, is_inflated
 from ctsbayes.results.findings import Findings, ResultTable
 from ctsbayes.results.result import Row
 from ctsbayes.study.options import Keys, NotWholeError, Options
@@ -189,6 +190,22 @@ class SampleSize(Question):
         spaced = np.geomspace(max(self.low, 1), max(self.high, 1), _GRID).round().astype(int)
         return sorted({self.low, self.high} | {self._allowed(range(v, self.high + 1)) or self.high for v in spaced})
 
+    def _check_level(
+        self, plan: Plan, name: str, value: int, at_point: PowerAtPoint, workers: Workers, findings: Findings
+    ) -> None:
+        """A test that keeps its level at the study's own size may not at a smaller one."""
+        null = plan.point.scenario.question("null_hypothesis")
+        if null is None or not list(null) or value >= self.plan.settings[self.setting]:
+            return
+        StatedNull(plan, self.index, null.read(None, plan.settings)).answer(at_point, workers, there := Findings())
+        for *_, row in there.rows:
+            if row["analysis"] == name and is_inflated(row):
+                findings.warn(
+                    f"The type I error of {quoted(name)} is above its nominal level at the sample size that was found, "
+                    "so that size is too small for a valid test.",
+                    f"{row['type_one_error']:.1%} against {claimed_level(row):.1%} at {self.setting} = {value}",
+                )
+
     def answer(self, at_point: PowerAtPoint, workers: Workers, findings: Findings) -> None:
         wanted = [name for name in self.target.names if name in self.columns]
         lacking = {name: [c for c in wanted if c not in row] for name, row in at_point.rows.items()}
@@ -208,6 +225,8 @@ class SampleSize(Question):
             for message, figure in check_warnings(start, checks):
                 findings.warn(message, f"{figure} at the sample size that was found".strip())
             plan, rows = tried[self.high if value is None else value]
+            if value is not None:
+                self._check_level(plan.rerouted(plan.routes, checks), name, value, at_point, workers, findings)
             found = {"value": np.nan if value is None else value, "reached": value is not None}
             findings.add(
                 SAMPLE_SIZE,

@@ -11,6 +11,7 @@ from statsmodels.duration.survfunc import survdiff
 
 import ctsbayes
 from ctsbayes.data.tables.table import read_table
+from ctsbayes.data.two_words import outcome_word
 from ctsbayes.errors import StudyError
 
 PLACEBO, ACTIVE = [1.5, 4.0, 2.5, 3.0, 0.5, 2.0], [5.0, 7.5, 4.5, 6.0, 9.0, 5.5]
@@ -290,3 +291,25 @@ def test_the_advice_on_columns_works(analyse):
     with pytest.raises(StudyError, match="--columns subject=id"):
         analyse(rows)
     assert analyse(rows, columns={"subject": "id"})[0]["estimate"] == pytest.approx(EFFECT)
+
+
+@pytest.mark.parametrize(
+    ("column", "words", "one"),
+    [
+        ("pain_free", ("pain", "pain free"), "pain free"),
+        ("PainFree2h", ("pain", "pain-free"), "pain-free"),
+        ("non_response", ("response", "no response"), None),
+        ("nonresponder", ("responder", "non-responder"), "non-responder"),
+        ("no_relapse", ("relapse", "no relapse"), "no relapse"),
+        ("relapse", ("relapse", "no relapse"), "relapse"),
+        ("success", ("failure", "no failure"), None),
+    ],
+)
+def test_a_negated_column_name_is_never_reversed(column, words, one):
+    assert outcome_word(words, column) == one
+
+
+@pytest.mark.parametrize("label", ["Overall", "All subjects", "Pooled"])
+def test_a_row_for_everyone_is_no_subject(label):
+    frame = pd.DataFrame({"id": ["1", "2", "3", label, "4"], "y": [1, 2, 3, 2, 5]})
+    assert read_table(frame).numbers("y").tolist() == [1, 2, 3, 5]

@@ -103,6 +103,14 @@ def test_a_type_one_error_of_rare_events_is_exact():
     assert found == pytest.approx(exact_power(0.0006, 15_000, 0.0006, 15_000))
 
 
+def test_the_level_is_checked_at_a_found_size():
+    asked = {"settings": {"n": 2000}, "null_hypothesis": {"d": 0}}
+    asked["sample_size"] = {"vary": "n", "range": [10, 40], "target": "assurance >= 0.8"}
+    model = "y ~ lognormal(-d * treated, 1.2)"
+    study = two_arms(model, ("n", "4 * n"), {"d": 1}, asked, method="t_test", equal_variance=False, direction="lower")
+    assert any("too small for a valid test" in warning for warning in study.run().warnings)
+
+
 @pytest.mark.parametrize("n", [3, 12, 200])
 def test_an_exact_formula_is_never_dropped(n):
     for seed in range(5):

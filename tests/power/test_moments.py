@@ -89,7 +89,7 @@ def test_power_does_not_depend_on_a_scale_beyond_doubles(location):
     mean, variance = stats.lognorm(1).stats()
     expected = stats.norm.cdf(0.5 * mean / np.sqrt(variance * (1 + 1.5**2) / 100) - stats.norm.isf(0.025))
     study = two_arms(f"x ~ lognormal({location}, 1)\ny = x * (1 + 0.5 * treated)", parameters={})
-    assert row(study)["assurance"] == pytest.approx(expected)
+    assert row(study.replace(compute={"method": "approximation"}))["assurance"] == pytest.approx(expected)
 
 
 def test_an_overflowing_variance_gives_the_limit_of_power():

@@ -164,7 +164,7 @@ def read_time(
     by_subject = pd.Series(time).groupby(subject)
     if not dates:
         resets = np.isin(table.numbers(items["EVID"]), (3, 4)) if "EVID" in items else np.zeros(len(table), bool)
-        advice = "is earlier than the time above it. Sort the rows, or give the days in a column DATE."
+        advice = "is earlier than the time above it. If it is past midnight, add a column DATE. If not, sort the rows."
         table.refuse_cells(column, (by_subject.diff() < 0).to_numpy() & ~resets, advice)
     sources = listed([*(items[item] for item in dates), column])
     notes.append(f"Times are hours since each subject's first record, from {sources}.")

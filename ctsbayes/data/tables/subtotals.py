@@ -13,6 +13,7 @@ from ctsbayes.errors import listed, quoted
 
 _AVERAGES = r"(?:geo)?means?|average|avg|median|sub-?totals?|mittelwert|moyenne|promedio|\u5e73\u5747|\u5c0f\u8a08"
 _STATISTICS = rf"{_AVERAGES}|totals?|summe|gesamt|ergebnis|\u5408\u8a08"
+_EVERYONE = re.compile(r"(?:overall|all|pooled|combined)(?: [a-z]+)?:?", re.IGNORECASE)  # In place of a subject.
 _BARE_AVERAGE = re.compile(rf"(?:(?:geometric|arithmetic|group) )?(?:{_AVERAGES})(?: ?\(.*\))?:?", re.IGNORECASE)
 _HAS_STATISTIC = re.compile(rf"(?<![\w-])(?:{_STATISTICS})(?![\w-])|(?<![\w-])(?:{_STATISTICS})_", re.IGNORECASE)
 _SUBJECT = re.compile(r"id|(?:u?subj(?:ect)?|patient|participant|animal)[ _.]?(?:id|no|number)?", re.IGNORECASE)
@@ -36,9 +37,10 @@ def _marks(name: str, cells: Sequence[str], first: bool) -> set[str]:
     numbers = counts.total() - sum(counts[word] for word in words)
     statistics = list(filter(_HAS_STATISTIC.search, words))
     if _SUBJECT.fullmatch(name):
-        if numbers > 2 * sum(counts[word] for word in words if not _is_summary(word)):
-            return set(filter(_is_summary, words))
-        marks = set(statistics)
+        everyone = set(filter(_EVERYONE.fullmatch, words))
+        if numbers > 2 * sum(counts[word] for word in words if not _is_summary(word) and word not in everyone):
+            return everyone.union(filter(_is_summary, words))
+        marks = everyone.union(statistics)
     elif 2 * numbers > len(cells):
         marks = {word for word in statistics if first or _BARE_AVERAGE.fullmatch(word)}
     else:

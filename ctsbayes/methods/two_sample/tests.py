@@ -217,7 +217,7 @@ class Proportions(TwoArmTest):
     def _not_binary(self) -> Exception:
         return self.error(
             f"proportions needs an endpoint that is 0 or 1, and {quoted(self.endpoint.text)} is not. "
-            "Draw it from bernoulli(p), define it by a comparison, or use t_test."
+            "In data, recode it. In a model, draw it from bernoulli(p) or define it by a comparison. Or use t_test."
         )
 
     def power(self, arms: Sequence[ArmMoments], unit: Value) -> Value:

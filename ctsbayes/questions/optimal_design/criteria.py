@@ -57,6 +57,11 @@ class Assurance:
         self.routes = exact_routes(plan, checks)
         for message, figure in check_warnings(plan.rerouted(self.routes), checks):
             findings.warn(message, f"{figure} at the best design".strip())
+        if Route.ENUMERATION in self.routes.values():
+            findings.warn(
+                "With so few events, power is saw-toothed in the arms' sizes, and the search can stop on a lesser "
+                "tooth. Sweep the sizes around the best design."
+            )
         return bool(self.routes)
 
     def __call__(self, designs: Floats, shares: Floats | None) -> Floats:
