@@ -12,6 +12,7 @@ from ctsbayes.language.distributions.spec import require
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Node, Number, names_in
 from ctsbayes.numerics.arrays import Value, Values
+from ctsbayes.numerics.times import is_later
 
 # Times and sizes, with a last axis for the events, and whether they change an infusion's rate.
 Events = tuple[Value, Value, bool]
@@ -33,9 +34,12 @@ class Regimen:
         return self.args["missed"] != Number(0.0)
 
     def _values(self, values: Values) -> dict[str, Value]:
-        found = {key: np.array(evaluate(tree, values), ndmin=4) for key, tree in self.args.items()}
+        for key in sorted(self.args.keys() & {"steady_state", "adjust"}):
+            raise StudyError(f"doses(...) cannot use {key} here. Remove it.", self.at)
+        args = {"duration": Number(0.0), "lag": Number(0.0), "bioavailability": Number(1.0)} | self.args
+        found = {key: np.array(evaluate(tree, values), ndmin=4) for key, tree in args.items() if key != "until"}
         for key, value in found.items():
-            domain, uses = PROBABILITY if key == "missed" else NOT_NEGATIVE, names_in(self.args[key])
+            domain, uses = PROBABILITY if key == "missed" else NOT_NEGATIVE, names_in(args[key])
             require(f"the dose's {key}", value, domain, self.compartment, self.at, uses)
             if not np.isfinite(value).all():
                 raise StudyError(
@@ -46,6 +50,10 @@ class Regimen:
             raise StudyError(
                 f"count is {count.max():g}. It must be a whole number of at most {limits.DOSES:,}.", self.at
             )
+        if "until" in args:
+            times = found["start"] + found["every"] * np.arange(round(count.max()))
+            before = is_later(evaluate(args["until"], values), times)
+            found["count"] = np.minimum(count, before.sum(axis=-1, keepdims=True))
         return found
 
     def planned(self, settings: Values) -> int:
@@ -61,7 +69,7 @@ class Regimen:
 
     def events(self, values: Values, uniform: Callable[[str, int], Value]) -> Iterator[Events]:
         v = self._values(values)
-        index = np.arange(round(v["count"].max()))
+        index = np.arange(round(np.max(evaluate(self.args["count"], values))))
         times = v["start"] + v["lag"] + v["every"] * index
         amounts = v["amount"] * v["bioavailability"] * (index < np.round(v["count"]))
         if self.can_be_missed:

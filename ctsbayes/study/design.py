@@ -34,7 +34,19 @@ ARM_KEYS: Keys = {
     **_SHARED,
     "options": "washout or lloq, for this arm alone.",
 }
-_DOSE_DEFAULTS = {"start": 0, "every": 0, "count": 1, "duration": 0, "lag": 0, "bioavailability": 1, "missed": 0}
+_DOSE_ARGUMENTS = (
+    "start",
+    "every",
+    "count",
+    "duration",
+    "lag",
+    "bioavailability",
+    "missed",
+    "steady_state",
+    "until",
+    "adjust",
+)
+_DOSE_DEFAULTS = {"start": 0, "every": 0, "count": 1, "missed": 0}
 
 
 @dataclass(frozen=True)
@@ -68,8 +80,20 @@ class Input(Quantity):
 
     @cached_property
     def regimens(self) -> tuple[tuple[dict[str, Node], ...], ...]:
-        """For each of `values`, all the arguments of each `doses(...)` in it."""
+        """For each of `values`, the arguments of each `doses(...)` in it, with the defaults of its timing."""
         return tuple(tuple(_doses(value.formula.tree, value.start)) for value in self.values)
+
+
+def _with_steady_state(given: dict[str, Node], at: Location) -> dict[str, Node]:
+    """`steady_state` is left out if it is false, and is 1 if it is true."""
+    written = given.pop("steady_state")
+    if written in (Name("false"), Name("False"), Name("FALSE"), Number(0.0)):
+        return {"count": Number(1.0)} | given if "every" in given else given
+    if written not in (Name("true"), Name("True"), Name("TRUE"), Number(1.0)):
+        raise StudyError("steady_state is true or false. To compare the two, give each an arm.", at)
+    if "every" not in given:
+        raise StudyError("a steady state needs every=, as in doses(100, every=12, steady_state=true).", at)
+    return {"count": Number(1.0), **given, "steady_state": Number(1.0)}
 
 
 def _doses(tree: Node, at: Location) -> Iterator[dict[str, Node]]:
@@ -78,7 +102,9 @@ def _doses(tree: Node, at: Location) -> Iterator[dict[str, Node]]:
         for part in tree.args:
             yield from _doses(part, at)
     elif isinstance(tree, Call) and tree.function == "doses":
-        given = match_arguments(tree, at, ["amount"], list(_DOSE_DEFAULTS))
+        given = match_arguments(tree, at, ["amount"], list(_DOSE_ARGUMENTS))
+        if "steady_state" in given:
+            given = _with_steady_state(given, at)
         if ("every" in given) != ("count" in given) and given.get("count") != Number(1.0):
             raise StudyError("repeated doses need both every= and count=, as in doses(100, every=12, count=5).", at)
         yield {key: Number(float(value)) for key, value in _DOSE_DEFAULTS.items()} | given

@@ -4,14 +4,15 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ctsbayes.errors import StudyError, quoted
+from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.fitting.linear_ode.compartments import Compartments, compartments
 from ctsbayes.language.distributions.correlation import correlated_groups
 from ctsbayes.language.expressions.tree import Number, names_in
+from ctsbayes.language.model.dose_statements import LatestDose
 from ctsbayes.language.model.levels import RepeatedMeasures, Varies, changing, following, resolve_levels, split_scores
 from ctsbayes.language.model.ode_system import system_for
 from ctsbayes.language.model.order import in_order, needed_for
-from ctsbayes.language.model.statements import Assignment, Model, Statement
+from ctsbayes.language.model.statements import Assignment, DoseProperty, Model, Random, Statement
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric, State
 from ctsbayes.language.model.variable import Level
 
@@ -52,6 +53,11 @@ def levels(model: Model, needed: Sequence[FitStep], timed: bool) -> dict[str, Le
     return resolve_levels(needed, model.correlations, schedule)[1]
 
 
+def _unsupported(form: str, mend: str, at: Location) -> StudyError:
+    problem = f"the data depend on {form}, which a fit does not support."
+    return StudyError(f"{problem} {mend}, or fit it elsewhere and read the result with from_file.", at)
+
+
 def _solved(model: Model, wanted: Sequence[str]) -> Compartments:
     moving = changing(model.statements)
     curves = [s for s in model.statements if isinstance(s, State | Assignment) and s.name in moving]
@@ -65,6 +71,11 @@ def _solved(model: Model, wanted: Sequence[str]) -> Compartments:
                 state.at,
             )
     made = compartments(system)
+    for step in model.statements:
+        if isinstance(step, DoseProperty) and step.compartment in made.names:
+            raise _unsupported(f"{step.kind}({step.compartment})", "Put its effect in the data's doses", step.at)
+        if isinstance(step, LatestDose) and step.name in made.uses:
+            raise _unsupported(f"{step.kind}({step.compartment})", "Read it from a column of the data", step.at)
     for name in sorted(moving.intersection(made.uses)):
         problem = f"{quoted(name)} changes with time, so a fit cannot use it in a rate or an initial value."
         raise StudyError(f"{problem} Use a value that is fixed for the subject or the period.", made.at)
@@ -79,6 +90,10 @@ def steps_for(model: Model, measured: Sequence[str]) -> tuple[FitStep, ...]:
         steps.append(_solved(model, wanted))
         needed = needed_for(measured, steps if any(isinstance(s, ExposureMetric) for s in needed) else in_order(steps))
     for step in needed:
+        if isinstance(step, LatestDose):
+            raise _unsupported(f"{step.kind}({step.compartment})", "Read it from a column of the data", step.at)
+        if isinstance(step, Random) and step.level is Level.OCCASION:
+            raise _unsupported("'per occasion'", "Use 'per period' if nothing carries over", step.at)
         if isinstance(step, ExposureMetric):
             raise StudyError(
                 f"the data depend on {step.kind}(...), which a fit cannot compute. Fit the samples over time, or write "

@@ -11,7 +11,7 @@ from ctsbayes.language.distributions.spec import DistributionSpec
 from ctsbayes.language.expressions.tree import Name, Number, call
 from ctsbayes.language.model.order import Definition
 from ctsbayes.language.model.statements import Assignment, Random
-from ctsbayes.language.model.time_statements import TIME, State
+from ctsbayes.language.model.time_statements import TIME, State, Stepwise
 from ctsbayes.language.model.variable import Level
 
 Step = TypeVar("Step")
@@ -28,7 +28,12 @@ class Varies(Flag):
         return next(level for level in Level if self in _REDRAWN[level])
 
 
-_REDRAWN = {Level.SUBJECT: Varies.NEVER, Level.PERIOD: Varies.PERIOD, Level.TIME: Varies.PERIOD | Varies.TIME}
+_REDRAWN = {
+    Level.SUBJECT: Varies.NEVER,
+    Level.PERIOD: Varies.PERIOD,
+    Level.TIME: Varies.PERIOD | Varies.TIME,
+    Level.OCCASION: Varies.PERIOD | Varies.TIME,
+}
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ def following(steps: Iterable[object], sources: Iterable[str], level: Level) -> 
 
 def changing(steps: Sequence[object], t_is_time: bool = True) -> set[str]:
     """The names that change with time, noisy or not."""
-    states = [step.name for step in steps if isinstance(step, State)]
+    states = [step.name for step in steps if isinstance(step, State | Stepwise)]
     return following(steps, [TIME, *states] if t_is_time else states, Level.TIME)
 
 

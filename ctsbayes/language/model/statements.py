@@ -15,6 +15,7 @@ from ctsbayes.language.expressions.functions import check_calls
 from ctsbayes.language.expressions.hints import text_hint
 from ctsbayes.language.expressions.parser import Token, is_name, parse_tokens, tokenise
 from ctsbayes.language.expressions.tree import Call, Name, Node, Number, Text, Vector, names_in
+from ctsbayes.language.model.dose_statements import DOSE_PROPERTIES, LatestDose, lift_latest_doses, of_doses
 from ctsbayes.language.model.order import in_order
 from ctsbayes.language.model.time_statements import ExposureMetric, State, lift_summaries
 from ctsbayes.language.model.variable import Level, Variable
@@ -35,6 +36,14 @@ class Assignment(Variable):
 
 
 @dataclass(frozen=True)
+class DoseProperty(Assignment):
+    """`lag(A) = expression` and its kin, as an assignment to the name that `of_doses` gives."""
+
+    kind: str
+    compartment: str
+
+
+@dataclass(frozen=True)
 class Random(Variable):
     """`name ~ distribution`."""
 
@@ -44,7 +53,8 @@ class Random(Variable):
 
     @cached_property
     def uses(self) -> tuple[str, ...]:
-        return self.distribution.uses
+        own = self.distribution.uses
+        return (*own, Level.OCCASION.value) if self.level is Level.OCCASION else own
 
 
 @dataclass(frozen=True)
@@ -65,7 +75,7 @@ class _Initial:
 
 
 Simulator = Callable[..., Mapping[str, ArrayLike]]
-Statement = Assignment | Random | Resample | State | ExposureMetric
+Statement = Assignment | Random | Resample | State | ExposureMetric | LatestDose
 
 
 @dataclass(frozen=True)
@@ -144,21 +154,23 @@ def _names(targets: Sequence[Node], text: str, at: Location) -> list[str]:
 
 
 def _level(tokens: list[Token], sign: str, at: Location) -> tuple[list[Token], Level | None]:
-    """Take `per subject`, `per period` or `per time` off the end of a line."""
+    """Take a level, such as `per subject`, off the end of a line."""
     if len(tokens) < 3 or tokens[-2] != Token("name", "per") or tokens[-1].kind != "name":
         return tokens, None
     if sign != "~" or tokens[-1].text not in list(Level):
-        raise StudyError("only a '~' line can end in 'per', followed by subject, period or time.", at)
+        raise StudyError("only a '~' line can end in 'per', followed by subject, period, occasion or time.", at)
     return tokens[:-2], Level(tokens[-1].text)
 
 
 def _equation(left: Node, tree: Node, text: str, at: Location) -> Assignment | State | _Initial | Correlation:
-    """`d/dt(A) = ...`, `A(0) = ...`, `cor(a, b) = ...` or `name = ...`."""
+    """`d/dt(A) = ...`, `A(0) = ...`, `lag(A) = ...` and its kin, `cor(a, b) = ...` or `name = ...`."""
     match left:
         case Call("/", (Name("d"), Call("dt", (Name(name),), ()))) if is_name(name):
             return State(name, tree, at)
         case Call(name, (Number(0.0),), ()) if is_name(name):
             return _Initial(name, tree, at)
+        case Call(kind, (Name(name),), ()) if kind in DOSE_PROPERTIES:
+            return DoseProperty(of_doses(kind, name), tree, at, kind, name)
         case Call("/", (Name(name), Name("dt"))):
             raise StudyError(f"write a differential equation as 'd/dt({name.removeprefix('d')}) = ...'.", at)
         case Call("cor", args):
@@ -170,11 +182,12 @@ def _equation(left: Node, tree: Node, text: str, at: Location) -> Assignment | S
 
 
 def _statement(
-    tokens: list[Token], text: str, at: Location, summaries: list[ExposureMetric]
+    tokens: list[Token], text: str, at: Location, summaries: list[ExposureMetric], latest: dict[str, LatestDose]
 ) -> Sequence[Statement | Correlation | _Initial]:
     left, sign, right = _split(tokens, text, at)
     right, level = _level(right, sign, at)
-    targets, tree = _targets(left, text, at), lift_summaries(parse_tokens(right, text, at), at, summaries)
+    targets = _targets(left, text, at)
+    tree = lift_summaries(lift_latest_doses(parse_tokens(right, text, at), at, latest), at, summaries)
     if sign == "=" and len(targets) == 1:
         equation = _equation(targets[0], tree, text, at)
         check_calls(tree, at, DISTRIBUTIONS)
@@ -213,6 +226,17 @@ def _check_correlations(model: Model) -> None:
             )
 
 
+def _check_dosed_compartments(statements: Sequence[Statement]) -> None:
+    names, seen = [step.name for step in statements if isinstance(step, State)], set()
+    for step in (step for step in statements if isinstance(step, DoseProperty | LatestDose)):
+        if step.compartment not in names:
+            problem = f"{step.kind}(...) is for doses into a compartment, and {quoted(step.compartment)} has no d/dt."
+            raise StudyError(f"{problem} {suggestion(step.compartment, names, 'compartments')}", step.at)
+        if step.name in seen:
+            raise StudyError(f"{step.kind}({step.compartment}) is given twice. Keep one.", step.at)
+        seen.add(step.name)
+
+
 def _with_initial_values(parts: Sequence[Statement | _Initial]) -> list[Statement]:
     states, initial = [part for part in parts if isinstance(part, State)], {}
     if len(states) > limits.COMPARTMENTS:
@@ -232,12 +256,15 @@ def read_model(pieces: Sequence[tuple[str, Location]]) -> Model:
     """Join pieces of model text, each given with the place of its first line."""
     parts: list[Statement | Correlation | _Initial] = []
     summaries: list[ExposureMetric] = []
+    latest: dict[str, LatestDose] = {}
     for count, line in enumerate(line for text, start in pieces for line in _logical_lines(text, start)):
         if count >= limits.MODEL_STATEMENTS:
             raise StudyError(f"the limit is {limits.MODEL_STATEMENTS} statements in a model. Shorten it.", line[2])
-        parts += _statement(*line, summaries)
+        parts += _statement(*line, summaries, latest)
+    statements = [*_with_initial_values([p for p in parts if not isinstance(p, Correlation)]), *latest.values()]
+    _check_dosed_compartments(statements)
     model = Model(
-        in_order([*_with_initial_values([part for part in parts if not isinstance(part, Correlation)]), *summaries]),
+        in_order([*statements, *summaries]),
         tuple(part for part in parts if isinstance(part, Correlation)),
         "\n".join(text.strip("\n") for text, _ in pieces),
     )

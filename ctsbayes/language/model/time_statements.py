@@ -26,6 +26,22 @@ class State(Variable):
 
 
 @dataclass(frozen=True)
+class Stepwise(Variable):
+    """A value that jumps at known times. As with a `State`, only its solution is a step in the order of a model."""
+
+    at: Location
+    uses = ()
+
+
+@dataclass(frozen=True)
+class Scheduled(Stepwise):
+    """`levels` and `times` name arrays whose last axes hold the value from the start, and from each rising time on."""
+
+    levels: str
+    times: str
+
+
+@dataclass(frozen=True)
 class ExposureMetric(Variable):
     """A call such as `auc(conc, 0, 24)`, lifted out of its expression under a name that no user can have."""
 

@@ -5,11 +5,12 @@ from enum import StrEnum
 
 
 class Level(StrEnum):
-    """How often a random variable is drawn, from the least often. Each value is the word after `per`."""
+    """How often a random variable is drawn. Each value is the word after `per`."""
 
     SUBJECT = "subject"
     PERIOD = "period"
     TIME = "time"
+    OCCASION = "occasion"  # Whenever the variable of that name changes.
 
 
 @dataclass(frozen=True, eq=False)

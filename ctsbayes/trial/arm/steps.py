@@ -13,7 +13,7 @@ from ctsbayes.files import resolve
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Node, names_in
 from ctsbayes.language.model.statements import Assignment, Random, Resample, Simulator
-from ctsbayes.language.model.time_statements import TIME, ExposureMetric
+from ctsbayes.language.model.time_statements import TIME, ExposureMetric, Stepwise
 from ctsbayes.language.model.variable import Variable
 from ctsbayes.numerics.arrays import Floats, Values
 from ctsbayes.plugins import failure
@@ -107,4 +107,14 @@ class TimeAxis(Variable):
         return points if self.name == TIME else points.swapaxes(-1, -2)
 
 
-Step = Assignment | Random | ResampledCovariates | Titration | UserSimulator | TimeAxis | TimeCourse | ExposureMetric
+Step = (
+    Assignment
+    | Random
+    | ResampledCovariates
+    | Titration
+    | UserSimulator
+    | TimeAxis
+    | TimeCourse
+    | ExposureMetric
+    | Stepwise
+)
