@@ -31,6 +31,12 @@ def _is_named(column: str, names: Sequence[str]) -> bool:
     return key.replace("_", "") in names or (stem in names and bool(UNIT.fullmatch(unit)) and not unit[0].isdigit())
 
 
+def columns_for(table: Table, role: str) -> list[str]:
+    """Every column that has one of a role's usual names, of the first rank that any has."""
+    ranks = ([column for column in table.names if _is_named(column, rank.split())] for rank in USUAL_NAMES[role])
+    return next(filter(None, ranks), [])
+
+
 def find_roles(
     table: Table, roles: Sequence[str], given: Mapping[str, str], usual: Mapping[str, tuple[str, ...]] = USUAL_NAMES
 ) -> dict[str, str]:

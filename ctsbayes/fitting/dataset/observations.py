@@ -15,7 +15,8 @@ from ctsbayes.fitting.dataset.occasions import HOW_OFTEN, first_rows, numbered, 
 from ctsbayes.fitting.likelihood.steps import FitStep, levels, steps_for, with_scores
 from ctsbayes.fitting.linear_ode.compartments import EventTable
 from ctsbayes.language.distributions.correlation import Correlation
-from ctsbayes.language.model.statements import Model, Resample
+from ctsbayes.language.model.resample import Resample
+from ctsbayes.language.model.statements import Model
 from ctsbayes.language.model.time_statements import TIME, State
 from ctsbayes.language.model.variable import Level
 from ctsbayes.numerics.arrays import Flags, Floats, Ints, Value

@@ -14,9 +14,14 @@ from ctsbayes.language.distributions.spec import DISTRIBUTIONS, DistributionSpec
 from ctsbayes.language.expressions.functions import check_calls
 from ctsbayes.language.expressions.hints import text_hint
 from ctsbayes.language.expressions.parser import Token, is_name, parse_tokens, tokenise
+<<<<<<< HEAD
 from ctsbayes.language.expressions.tree import Call, Name, Node, Number, Text, Vector, names_in
 from ctsbayes.language.model.dose_statements import DOSE_PROPERTIES, LatestDose, lift_latest_doses, of_doses
+=======
+from ctsbayes.language.expressions.tree import Call, Name, Node, Number, Vector, names_in
+>>>>>>> c927f3f (Resample covariates by subject, with where and by)
 from ctsbayes.language.model.order import in_order
+from ctsbayes.language.model.resample import Resample, read_resample
 from ctsbayes.language.model.time_statements import ExposureMetric, State, lift_summaries
 from ctsbayes.language.model.variable import Level, Variable
 
@@ -55,16 +60,6 @@ class Random(Variable):
     def uses(self) -> tuple[str, ...]:
         own = self.distribution.uses
         return (*own, Level.OCCASION.value) if self.level is Level.OCCASION else own
-
-
-@dataclass(frozen=True)
-class Resample:
-    """`a, b ~ resample("file")`: whole rows of real patients."""
-
-    names: tuple[str, ...]
-    path: str
-    at: Location
-    uses = ()
 
 
 @dataclass(frozen=True)
@@ -197,11 +192,7 @@ def _statement(
         marginals, correlations = read_multivariate(names, tree, at)
         return [*(Random(name, own, at, level) for name, own in zip(names, marginals, strict=True)), *correlations]
     if sign == "~" and isinstance(tree, Call) and tree.function == "resample":
-        if level not in (None, Level.SUBJECT):
-            raise StudyError("resample(...) gives each subject one row, so it cannot be drawn more often.", at)
-        if len(tree.args) != 1 or tree.keywords or not isinstance(tree.args[0], Text):
-            raise StudyError('resample(...) takes the name of a file in quotes, as in resample("patients.csv").', at)
-        return [Resample(tuple(names), tree.args[0].value, at)]
+        return [read_resample(names, tree, level, at)]
     if len(names) > 1:
         raise StudyError(f"{quoted(text)} gives one value to several names. Put each on a line of its own.", at)
     return [Random(names[0], read_distribution(tree, at, ["multivariate_normal", "resample"]), at, level)]

@@ -16,7 +16,8 @@ from ctsbayes.language.expressions.functions import check_calls, check_names, ch
 from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, substitute
 from ctsbayes.language.model.levels import changing, split_scores
 from ctsbayes.language.model.order import in_order, needed_for
-from ctsbayes.language.model.statements import Assignment, Random, Resample
+from ctsbayes.language.model.resample import Resample
+from ctsbayes.language.model.statements import Assignment, Random
 from ctsbayes.language.model.time_statements import OF_SAMPLES, TIME, ExposureMetric, State
 from ctsbayes.language.model.variable import Level
 from ctsbayes.priors.joint import read_priors
@@ -24,6 +25,7 @@ from ctsbayes.study.design import Arm, Design, Input
 from ctsbayes.study.quantity import Quantity
 from ctsbayes.study.scenario import Scenario
 from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, PERIOD, SETTING, ArmModel
+from ctsbayes.trial.arm.covariates import read_covariates
 from ctsbayes.trial.arm.schedule import Schedule, arm_levels, with_time_courses
 from ctsbayes.trial.arm.steps import ResampledCovariates, Step, TimeAxis, Titration, UserSimulator
 
@@ -193,7 +195,7 @@ def _by_period(trees: Sequence[Node]) -> Node:
 
 @lru_cache(maxsize=16)
 def _covariates(statement: Resample, scenario: Scenario) -> ResampledCovariates:
-    return ResampledCovariates.read(statement, scenario.folder)
+    return read_covariates(statement, scenario.folder)
 
 
 def _with_path(titration: Titration, steps: Sequence[Step]) -> Titration:

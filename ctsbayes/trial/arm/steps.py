@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
 from ctsbayes.dynamics.time_course import TimeCourse, side_by_side
-from ctsbayes.errors import Location, StudyError, quoted
-from ctsbayes.files import resolve
+from ctsbayes.errors import Location, StudyError
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Node, names_in
-from ctsbayes.language.model.statements import Assignment, Random, Resample, Simulator
+from ctsbayes.language.model.statements import Assignment, Random, Simulator
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric, Stepwise
 from ctsbayes.language.model.variable import Variable
 from ctsbayes.numerics.arrays import Floats, Values
@@ -28,21 +26,6 @@ class ResampledCovariates:
     at: Location
     warnings: tuple[str, ...]
     uses = ()
-
-    @classmethod
-    def read(cls, statement: Resample, folder: Path) -> "ResampledCovariates":
-        from ctsbayes.data.tables.table import read_table
-
-        table = read_table(resolve(folder, statement.path), statement.at)
-        values = np.array([table.numbers(table.column(name, statement.at)) for name in statement.names])
-        for name, row in np.argwhere(~np.isfinite(values))[:1]:
-            raise StudyError(
-                f"{quoted(statement.names[name])} is missing here, and resample needs whole rows. Fill it in, or "
-                "remove the row.",
-                table.location(row),
-            )
-        warnings = tuple(warning for name in statement.names for warning in table.code_warnings(name))
-        return cls(statement.names, values, statement.at, warnings)
 
 
 @dataclass(frozen=True, eq=False)
