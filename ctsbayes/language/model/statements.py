@@ -14,12 +14,8 @@ from ctsbayes.language.distributions.spec import DISTRIBUTIONS, DistributionSpec
 from ctsbayes.language.expressions.functions import check_calls
 from ctsbayes.language.expressions.hints import text_hint
 from ctsbayes.language.expressions.parser import Token, is_name, parse_tokens, tokenise
-<<<<<<< HEAD
-from ctsbayes.language.expressions.tree import Call, Name, Node, Number, Text, Vector, names_in
-from ctsbayes.language.model.dose_statements import DOSE_PROPERTIES, LatestDose, lift_latest_doses, of_doses
-=======
 from ctsbayes.language.expressions.tree import Call, Name, Node, Number, Vector, names_in
->>>>>>> c927f3f (Resample covariates by subject, with where and by)
+from ctsbayes.language.model.dose_statements import DOSE_PROPERTIES, LatestDose, lift_latest_doses, of_doses
 from ctsbayes.language.model.order import in_order
 from ctsbayes.language.model.resample import Resample, read_resample
 from ctsbayes.language.model.time_statements import ExposureMetric, State, lift_summaries
