@@ -113,7 +113,7 @@ def _sweep_axis(line: Item, settings: Values) -> GridAxis:
             raise line.error(
                 f"only a setting can be swept, and {quoted(name)} is not one. {suggestion(name, settings, 'settings')}"
             )
-    for member in line.items():
+    for member in line.items(settings):
         cells = member.items()
         if len(cells) != len(names):
             raise member.error(f"each entry of {key} needs {len(names)} values, and this has {len(cells)}.")
@@ -146,14 +146,15 @@ def read_grid(root: Item, folder: Path, questions: Keys) -> tuple[tuple[GridAxis
         raise sections["scenarios"].error(
             f"the scenarios cross in {alternatives:,} ways, and the limit is {limits.SCENARIOS:,}. Use fewer."
         )
-    count = alternatives * math.prod(len(line.items()) for line in lines)
+    combinations = list(product(*(axis.entries().values() for axis in axes.values())))
+    scenarios = [read_scenario(_apply(root, choices, swept, keys), folder, questions) for choices in combinations]
+    settings = scenarios[0].settings.values({}) if lines else {}
+    count = alternatives * math.prod(len(line.items(settings)) for line in lines)
     if count > limits.POINTS:
         raise [*axes.values(), *lines][-1].error(
             f"scenarios and sweep cross at {count:,} points, and the limit is {limits.POINTS:,}. Use fewer values."
         )
-    combinations = list(product(*(axis.entries().values() for axis in axes.values())))
-    scenarios = [read_scenario(_apply(root, choices, swept, keys), folder, questions) for choices in combinations]
-    sweeps = [_sweep_axis(line, scenarios[0].settings.values({})) for line in lines]
+    sweeps = [_sweep_axis(line, settings) for line in lines]
     for scenario in scenarios[1:]:
         if [_sweep_axis(line, scenario.settings.values({})) for line in lines] != sweeps:
             raise sections["sweep"].error("the sweep's values change between scenarios. Write them as numbers.")

@@ -16,7 +16,10 @@ from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError, quoted, suggestion
 from ctsbayes.files import tidy
 from ctsbayes.language.expressions.parser import NAME, is_name, parse
-from ctsbayes.language.expressions.tree import Formula
+from ctsbayes.language.expressions.tree import Call, Formula
+from ctsbayes.language.printer import number_text
+from ctsbayes.numerics.arrays import Values
+from ctsbayes.study.sequence import sequence
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +75,25 @@ class Item:
             return "Write 'key: value', with a colon and then a space."
         return ""
 
-    def items(self) -> tuple["Item", ...]:
-        """The members of a list. A single value counts as a list of one."""
+    def items(self, settings: Values | None = None) -> tuple["Item", ...]:
+        """The members of a list, with each seq(...) written out. A single value counts as a list of one."""
         if self.value is None or isinstance(self.value, dict):
             raise self._wrong("a list, such as [a, b]")
-        return self.value if isinstance(self.value, tuple) else (self,)
+        members: list[Item] = []
+        for member in self.value if isinstance(self.value, tuple) else (self,):
+            if not member.is_sequence:
+                members.append(member)
+                continue
+            members += [replace(member, value=number_text(x)) for x in sequence(member.formula, settings)]
+            if len(members) > limits.POINTS:
+                raise self.error(f"{quoted(self.key)} has more than the limit of {limits.POINTS:,} values. Use fewer.")
+        return tuple(members)
+
+    @property
+    def is_sequence(self) -> bool:
+        if not isinstance(self.value, str) or not re.match(r"\s*seq\s*\(", self.value):
+            return False
+        return isinstance(self.formula.tree, Call) and self.formula.tree.function == "seq"
 
     def text(self) -> str:
         if not isinstance(self.value, str) or not self.value.strip():

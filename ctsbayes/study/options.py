@@ -83,12 +83,13 @@ class Options:
 
     def each(self, key: str) -> list["Options"]:
         """For each member of a list, a section at its line in which `key` has that one value."""
-        return [
-            Options(replace(member, value={key: member}), None, self.settings) for member in self._entry(key).items()
-        ]
+        return [Options(replace(member, value={key: member}), None, self.settings) for member in self._members(key)]
 
     def is_list(self, key: str) -> bool:
-        return isinstance(self._entry(key).value, tuple)
+        return isinstance(self._entry(key).value, tuple) or self._entry(key).is_sequence
+
+    def _members(self, key: str) -> tuple[Item, ...]:
+        return self._entry(key).items(self.settings)
 
     def is_section(self, key: str) -> bool:
         return isinstance(self._entry(key).value, dict)
@@ -113,10 +114,10 @@ class Options:
         return [member.text() for member in self._entry(key).items()]
 
     def numbers(self, key: str, domain: Domain = REAL, finite: bool = True) -> list[float]:
-        return [number(member, self.settings, domain, finite) for member in self._entry(key).items()]
+        return [number(member, self.settings, domain, finite) for member in self._members(key)]
 
     def wholes(self, key: str, least: int, most: int) -> list[int]:
-        return [whole(member, self.settings, least, most) for member in self._entry(key).items()]
+        return [whole(member, self.settings, least, most) for member in self._members(key)]
 
     def formula(self, key: str) -> Formula:
         return self._entry(key).formula

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ctsbayes.language.expressions.fold import Backend, fold
-from ctsbayes.language.expressions.functions import ALL
+from ctsbayes.language.expressions.functions import ALL, UNDER_HALF
 from ctsbayes.language.expressions.tree import Node
 from ctsbayes.numerics.arrays import Value, Values
 
@@ -40,6 +40,9 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "abs": pt.abs,
     "min": lambda *args: reduce(pt.minimum, args),
     "max": lambda *args: reduce(pt.maximum, args),
+    "floor": pt.floor,
+    "ceil": pt.ceil,
+    "round": lambda x: pt.trunc(x + pt.sign(x) * np.float64(UNDER_HALF)),
     "logit": lambda p: pt.log(p) - pt.log1p(-p),
     "expit": pt.sigmoid,
     "Phi": lambda z: pt.erfc(-z / np.sqrt(2)) / 2,

@@ -3,19 +3,22 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
+from itertools import pairwise
 
 import numpy as np
 
+from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
 from ctsbayes.language.distributions.base import NOT_NEGATIVE, PROBABILITY, REAL, Distribution, Domain
 from ctsbayes.language.distributions.compound import Mixture, PointMass, Truncated, as_mixture
 from ctsbayes.language.distributions.families import FAMILIES
+from ctsbayes.language.distributions.ordered import OrderedLogistic
 from ctsbayes.language.expressions.functions import check_calls, evaluate
 from ctsbayes.language.expressions.hints import call_hint
-from ctsbayes.language.expressions.tree import Call, Node, Number, call, names_in
+from ctsbayes.language.expressions.tree import Call, Node, Number, Vector, call, names_in
 from ctsbayes.numerics.arrays import Value, Values
 
-DISTRIBUTIONS = (*FAMILIES, "mixture", "truncated")
+DISTRIBUTIONS = (*FAMILIES, "ordered_logistic", "mixture", "truncated")
 _MOST_NESTING = 4
 _CV_AS_PERCENT = 10  # A written CV of 1,000% or more has almost surely lost its percent sign.
 
@@ -59,7 +62,7 @@ class DistributionSpec:
     def is_count(self) -> bool:
         if self.family == "truncated":
             return self.parts[0].is_count
-        return self.family in FAMILIES and FAMILIES[self.family].discrete
+        return self.family == "ordered_logistic" or (self.family in FAMILIES and FAMILIES[self.family].discrete)
 
     @property
     def smooth(self) -> bool:
@@ -153,6 +156,22 @@ def _truncated(node: Call, at: Location, depth: int) -> DistributionSpec:
     return DistributionSpec("truncated", bounds, (inner,))
 
 
+def _ordered_logistic(node: Call, at: Location) -> DistributionSpec:
+    """Its arguments are eta, and then each cutpoint."""
+    given = match_arguments(node, at, ["eta", "cutpoints"])
+    if not isinstance(given["cutpoints"], Vector) or not 1 <= len(given["cutpoints"].items) <= limits.ARGUMENTS:
+        raise StudyError(
+            f"ordered_logistic(...) takes a list of 1 to {limits.ARGUMENTS} cutpoints, as in cutpoints=[-1, 0.5].", at
+        )
+    cutpoints = given["cutpoints"].items
+    check_plain([given["eta"], *cutpoints], at)
+    needs = tuple(
+        Requirement(f"the rise from cutpoint {k} to cutpoint {k + 1}", call("-", above, below), NOT_NEGATIVE)
+        for k, (below, above) in enumerate(pairwise(cutpoints), 1)
+    )
+    return DistributionSpec("ordered_logistic", (given["eta"], *cutpoints), requirements=needs)
+
+
 def read_distribution(node: Node, at: Location, others: Collection[str] = (), depth: int = 0) -> DistributionSpec:
     """Check a call of a distribution. `others` are further calls that the caller allows, for the message."""
     if not isinstance(node, Call) or not node.function[0].isalpha():
@@ -167,6 +186,8 @@ def read_distribution(node: Node, at: Location, others: Collection[str] = (), de
         return _mixture(node, at, depth)
     if name == "truncated":
         return _truncated(node, at, depth)
+    if name == "ordered_logistic":
+        return _ordered_logistic(node, at)
     if name == "lognormal" and any(key in ("median", "mean", "cv", "sd") for key, _ in node.keywords):
         return _lognormal_by_cv(node, at)
     domains = FAMILIES[name].domains
@@ -203,17 +224,24 @@ def require(what: str, value: Value, domain: Domain, owner: str, at: Location, u
     )
 
 
+def simple_distribution(family: str, args: Sequence[Value]) -> Distribution:
+    """One that has no parts."""
+    if family == "point":
+        return PointMass(*args)
+    if family == "ordered_logistic":
+        return OrderedLogistic(args[0], tuple(args[1:]))
+    return FAMILIES[family](*args)
+
+
 def assemble(spec: DistributionSpec, argument: Callable[[Node], Value]) -> Distribution:
     """The distribution, with each argument computed by `argument`, unchecked."""
     args = [argument(arg) for arg in spec.args]
     parts = tuple(assemble(part, argument) for part in spec.parts)
-    if spec.family == "point":
-        return PointMass(*args)
     if spec.family == "mixture":
         return Mixture(tuple(args), parts)
     if spec.family == "truncated":
         return Truncated(parts[0], *args)
-    return FAMILIES[spec.family](*args)
+    return simple_distribution(spec.family, args)
 
 
 def _mixed_parts(spec: DistributionSpec) -> tuple[DistributionSpec, ...]:

@@ -19,6 +19,7 @@ from ctsbayes.language.expressions.tree import Call, Formula, Node, Text, Vector
 from ctsbayes.numerics.arrays import Value, Values
 
 FLAT = ()  # The derivatives of a step function, which are zero wherever they exist.
+UNDER_HALF = 0.49999999999999994  # Adding 0.5 itself would carry this number up to 1.
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,11 @@ def _expit(x: Value) -> Value:
     return 1.0 / (1.0 + np.exp(-x))  # Several times faster than SciPy's, which is not vectorised.
 
 
+def _round(x: Value) -> Value:
+    """To the nearest whole number, and halves away from zero."""
+    return np.trunc(x + np.copysign(UNDER_HALF, x))
+
+
 def _comparison(sign: str, test: np.ufunc) -> Function:
     source = _UNLESS_NAN % f"1.0 if {{a}} {sign} {{b}} else 0.0"
     return Function(partial(_compare, test), 2, source, FLAT, smooth=False)
@@ -107,6 +113,9 @@ FUNCTIONS = {
     "abs": Function(np.abs, 1, "np.abs({a})", ("(a > 0) - (a < 0)",), smooth=False),
     "min": Function(lambda *x: reduce(np.minimum, x), None, "np.minimum({a}, {b})", ("a <= b", "a > b"), smooth=False),
     "max": Function(lambda *x: reduce(np.maximum, x), None, "np.maximum({a}, {b})", ("a >= b", "a < b"), smooth=False),
+    "floor": Function(np.floor, 1, "np.floor({a})", FLAT, smooth=False),
+    "ceil": Function(np.ceil, 1, "np.ceil({a})", FLAT, smooth=False),
+    "round": Function(_round, 1, f"np.trunc({{a}} + np.copysign({UNDER_HALF}, {{a}}))", FLAT, smooth=False),
     "logit": Function(special.logit, 1, "np.log({a} / (1.0 - {a}))", ("1 / (a * (1 - a))",)),
     "expit": Function(_expit, 1, "(1.0 / (1.0 + fast_exp(-{a})))", ("f * (1 - f)",)),
     "Phi": Function(special.ndtr, 1, "normal_cdf({a})", ("exp(-0.5 * a * a) / sqrt(2 * pi)",)),

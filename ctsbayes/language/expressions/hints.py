@@ -59,6 +59,8 @@ _SPELLINGS = {
     "min": "pmin fmin",
     "max": "pmax fmax",
     "abs": "fabs",
+    "ceil": "ceiling",
+    "round": "nint",
     "student_t": "t rt",
     "uniform": "runif dunif",
     "poisson": "rpois dpois",
@@ -71,7 +73,8 @@ _ADVICE = {
     "binomial rbinom dbinom dbern": "For one subject's yes or no, write bernoulli(p).",
     "bernoulli_logit": "Write bernoulli(expit(x)).",
     "pow": "Write a^b.",
-    "c seq rep range": "List the values in square brackets, as in [10, 20, 30].",
+    "c rep range": "List the values in square brackets, as in [10, 20, 30].",
+    "seq": "seq(from, to, by) stands for a list, such as 'times' or a sweep, and cannot be part of an expression.",
     "theta eta eps err": "Give it a name: a THETA is a line of 'parameters', and an ETA is 'eta ~ normal(0, sd)'.",
 }
 

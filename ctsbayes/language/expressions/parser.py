@@ -30,9 +30,9 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
-_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_BINDING = {"or": 1, "and": 2, **dict.fromkeys(_COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8, "**": 8}
-_NOT, _NEGATION = 3, 7
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8, "**": 8}
+NOT, NEGATION = 3, 7
 _ANY_COUNT = ("min", "max", "doses", "titrate", "truncated")  # A stray comma would pass as one more argument.
 
 
@@ -103,36 +103,36 @@ class _Parser:
         if depth > limits.EXPRESSION_DEPTH:
             raise _too_deep(self.at)
         left = self.operand(depth)
-        while _BINDING.get(self.next.text, 0) > weakest:
+        while BINDING.get(self.next.text, 0) > weakest:
             sign = self.next.text
-            if sign in _COMPARISONS:
+            if sign in COMPARISONS:
                 left = self.comparisons(left, depth)
                 continue
             self.position += 1
             if sign in ("^", "**"):
-                left = Call("^", (left, self.expression(_NEGATION, depth + 1)))
+                left = Call("^", (left, self.expression(NEGATION, depth + 1)))
             else:
-                left = Call(sign, (left, self.expression(_BINDING[sign], depth + 1)))
+                left = Call(sign, (left, self.expression(BINDING[sign], depth + 1)))
         return left
 
     def comparisons(self, left: Node, depth: int) -> Node:
         """`a < b < c` means `a < b and b < c`."""
         chain: Node | None = None
-        while (sign := self.next.text) in _COMPARISONS:
+        while (sign := self.next.text) in COMPARISONS:
             self.position += 1
-            right = self.expression(_BINDING[sign], depth + 1)
+            right = self.expression(BINDING[sign], depth + 1)
             link = Call(sign, (left, right))
             chain, left = link if chain is None else Call("and", (chain, link)), right
         return chain or left
 
     def operand(self, depth: int) -> Node:
         if self.take("-"):
-            inner = self.expression(_NEGATION, depth + 1)
+            inner = self.expression(NEGATION, depth + 1)
             return Number(-inner.value) if isinstance(inner, Number) else Call("neg", (inner,))
         if self.take("+"):
-            return self.expression(_NEGATION, depth + 1)
+            return self.expression(NEGATION, depth + 1)
         if self.take("not"):
-            return Call("not", (self.expression(_NOT, depth + 1),))
+            return Call("not", (self.expression(NOT, depth + 1),))
         if self.take("("):
             inner = self.expression(0, depth + 1)
             return inner if self.take(")") else self.fail("an operator or a closing ')'")
