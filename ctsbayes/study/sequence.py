@@ -16,6 +16,9 @@ _CLOSE = 1e-9  # In steps: an end that is missed by less is reached.
 
 def _arguments(formula: Formula, settings: Values | None) -> list[float]:
     assert isinstance(formula.tree, Call)
+    if len(formula.tree.args) + len(formula.tree.keywords) < len(_ARGUMENTS):
+        problem = f"{quoted(formula.text)} needs a start, an end and a step."
+        raise StudyError(f"{problem} Write seq(from, to, by), or list the values in square brackets.", formula.at)
     given = match_arguments(formula.tree, formula.at, _ARGUMENTS)
     for tree in given.values():
         check_calls(tree, formula.at)
