@@ -1,9 +1,12 @@
 """Reading a text file as people save it, and finding the files that ship with the package."""
 
 import codecs
+import gzip
+import io
 import os
 import re
 import unicodedata
+import zlib
 from pathlib import Path
 
 from ctsbayes.errors import Location, StudyError, nearest, quoted
@@ -56,6 +59,35 @@ def read_bytes(path: Path, most: int, at: Location | None = None) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise StudyError(f"{quoted(path, 200)} cannot be read: {error.strerror}.", at) from None
+
+
+def read_unpacked(path: Path, most: int, at: Location | None = None) -> bytes:
+    """As `read_bytes`, of a file that may be gzipped. The limit holds for what it unpacks to."""
+    raw = read_bytes(path, most, at)
+    if not raw.startswith(b"\x1f\x8b"):
+        return raw
+    unpacked = bytearray()
+    try:
+        with gzip.open(io.BytesIO(raw)) as file:
+            while len(unpacked) <= most and (part := file.read(1 << 20)):
+                unpacked += part
+    except (OSError, EOFError, zlib.error):
+        raise StudyError(f"{quoted(path, 200)} is a damaged gzip file. Copy it again.", at) from None
+    if len(unpacked) > most:
+        raise StudyError(f"{quoted(path, 200)} unpacks to more than the limit of {most / 1e6:g} MB. Shorten it.", at)
+    return bytes(unpacked)
+
+
+def find_spelt(path: Path) -> Path | None:
+    """The file of this name, or else the one that has it in another letter case or is gzipped."""
+    if os.path.isfile(path):
+        return path
+    try:
+        beside = sorted(path.parent.iterdir())
+    except (OSError, ValueError):
+        return None
+    spellings = (path.name.casefold(), f"{path.name.casefold()}.gz")
+    return next((p for name in spellings for p in beside if p.name.casefold() == name and p.is_file()), None)
 
 
 def tidy(text: str) -> str:

@@ -42,6 +42,12 @@ NAME_LENGTH = 1_000
 PADDED_VALUES = 50_000_000  # Trials times subjects times periods times visits.
 DOSE_RECORDS = 1_000_000  # With those that ADDL implies.
 
+STREAM_BYTES = 1_000_000  # Of a NONMEM control stream, and of its code once replacements are made.
+STREAM_LINES = 20_000
+STREAM_LINE_LENGTH = 10_000
+STREAM_PARAMETERS = 2_000  # THETAs, with those that hold a prior.
+STREAM_EFFECTS = 200  # ETAs, and again EPSs.
+
 EVIDENCE_BYTES = 1_000_000_000
 EVIDENCE_VALUES = 100_000_000  # Draws times parameters, in one file.
 EVIDENCE_PARAMETERS = 1_000_000  # In a posterior, counting each element of an array.

@@ -12,7 +12,7 @@ from ctsbayes import limits
 from ctsbayes.data.tables.cells import plain
 from ctsbayes.data.tables.table import Table, read_table
 from ctsbayes.errors import Location, StudyError, quoted
-from ctsbayes.files import decode, read_bytes
+from ctsbayes.files import decode, read_unpacked
 from ctsbayes.numerics.arrays import Floats
 from ctsbayes.priors.evidence import Evidence
 
@@ -37,7 +37,7 @@ class Source:
 
     @cached_property
     def raw(self) -> bytes:
-        return read_bytes(self.path, limits.EVIDENCE_BYTES, self.at)
+        return read_unpacked(self.path, limits.EVIDENCE_BYTES, self.at)
 
     @cached_property
     def text(self) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ctsbayes.errors import listed, quoted
+from ctsbayes.files import find_spelt
 from ctsbayes.limits import MATRIX_ROWS
 from ctsbayes.numerics.arrays import Flags, Floats
 from ctsbayes.priors.evidence import Evidence
@@ -24,22 +25,33 @@ _COMPANION = re.compile(
     r'^[ \t"]*NAME[ \t,"]+(THETA|SIGMA|OMEGA)|^ *\$PROB|NONLINEAR MIXED EFFECTS MODEL PROGRAM', re.MULTILINE
 )
 _ELEMENT = re.compile(r"(OMEGA|SIGMA)\((\d+),(\d+)\)")
+_PROBLEM = re.compile(r"Problem=(\d{1,9})")
 _OTHER_WAY = "or use a bootstrap or SIR (PsN's raw_results file)."
 
 
 @dataclass
-class _Step:
-    """One `TABLE NO.` block. A row's label is its iteration in an .ext, and its parameter in a .cov."""
+class Step:
+    """One `TABLE NO.` block. A row's label is an iteration (.ext), a parameter (.cov) or a subject (.phi)."""
 
     number: int
     method: str
     is_design: bool = False  # From $DESIGN: the errors that a planned study would have.
+    problem: int = 1
     names: list[str] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
     rows: list[Floats] = field(default_factory=list)
+    objectives: list[float] = field(default_factory=list)
 
     def special(self, code: int) -> Floats | None:
         return np.array(self.rows[self.labels.index(str(code))]) if str(code) in self.labels else None
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """Empty if the step did not finish."""
+        final = self.special(_FINAL)
+        if final is None or not np.isfinite(final).all():
+            return {}
+        return dict(zip(self.names, final.tolist(), strict=True))
 
     @property
     def is_chain(self) -> bool:
@@ -52,27 +64,31 @@ class _Step:
 
     @property
     def shows_uncertainty(self) -> bool:
-        final = self.special(_FINAL)
-        finished = final is not None and bool(np.isfinite(final).all())
-        return finished and not self.is_design and (self.is_chain or self.has_errors)
+        return bool(self.estimates) and not self.is_design and (self.is_chain or self.has_errors)
 
     def iterations(self, first: int) -> Floats:
         rows = [row for label, row in zip(self.labels, self.rows, strict=True) if int(label) >= first]
         return np.array(rows).reshape(len(rows), len(self.names))
 
 
-def _steps(source: Source, corner: str) -> list[_Step]:
-    """`corner` is the header's first word. The objective function's column is dropped."""
-    steps: list[_Step] = []
+def split_cells(line: str) -> list[str]:
+    """Spaces or commas separate them, but the comma of a name such as OMEGA(2,1) does not."""
+    return _CELL.findall(line.replace('"', " "))
+
+
+def read_steps(source: Source, corner: str) -> list[Step]:
+    """`corner` is the header's first word. The objective function's column is kept apart."""
+    steps: list[Step] = []
     width = 0
     for line, written in source.lines():
         text = written.replace('"', " ")
-        cells = _CELL.findall(text)
+        cells = split_cells(text)
         if title := _TITLE.match(text):
-            steps.append(_Step(int(title[1]), title[2].strip(" ,\t"), bool(_DESIGN.search(text))))
+            problem = int(stated[1]) if (stated := _PROBLEM.search(text)) else 1
+            steps.append(Step(int(title[1]), title[2].strip(" ,\t"), bool(_DESIGN.search(text)), problem))
         elif cells and cells[0] == corner:
             if not steps or steps[-1].names:
-                steps.append(_Step(len(steps) + 1, ""))
+                steps.append(Step(len(steps) + 1, ""))
             width = len(cells) - 1
             source.check_size(width, MATRIX_ROWS, "parameters")
             steps[-1].names = cells[1:-1] if cells[-1].endswith("OBJ") else cells[1:]
@@ -82,23 +98,26 @@ def _steps(source: Source, corner: str) -> list[_Step]:
             if not steps[-1].names or (corner == "ITERATION" and not re.fullmatch(r"-?\d{1,10}", cells[0])):
                 raise source.damaged(line, f"a row cannot start with {quoted(cells[0])} here")
             steps[-1].labels.append(cells[0])
-            steps[-1].rows.append(source.numbers(cells[1:], width, line)[: len(steps[-1].names)])
+            row, count = source.numbers(cells[1:], width, line), len(steps[-1].names)
+            steps[-1].rows.append(row[:count])
+            steps[-1].objectives.extend(row[count:])
     return steps
 
 
 def _beside(source: Source, suffix: str) -> Source | None:
-    paths = (source.path.with_suffix(spelt) for spelt in (suffix, suffix.upper()))
-    return next((source.other(path) for path in paths if path.is_file()), None)
+    unpacked = source.path.with_suffix("") if source.path.suffix.lower() == ".gz" else source.path
+    path = find_spelt(unpacked.with_suffix(suffix))
+    return source.other(path) if path else None
 
 
-def _other_step(steps: list[_Step]) -> str:
+def _other_step(steps: list[Step]) -> str:
     """Advice to pick a step, if there is one that would be read."""
     numbers = [step.number for step in steps]
     usable = [step.number for step in steps if step.shows_uncertainty and numbers.count(step.number) == 1]
     return f" Or pick a finished step that shows uncertainty, with table={usable[-1]}." if usable else ""
 
 
-def _chosen(ext: Source, steps: list[_Step]) -> _Step:
+def _chosen(ext: Source, steps: list[Step]) -> Step:
     if not steps:
         raise ext.refusal("has no table of iterations, so no final estimates. Rerun the model.")
     fits = [step for step in steps if not step.is_design]
@@ -120,7 +139,7 @@ def _chosen(ext: Source, steps: list[_Step]) -> _Step:
     return matches[0]
 
 
-def _copies(step: _Step, final: Floats, free: Flags) -> dict[str, str]:
+def _copies(step: Step, final: Floats, free: Flags) -> dict[str, str]:
     """BLOCK SAME elements: without a variance of their own, and equal to an estimated one at every iteration."""
     history = np.vstack([step.iterations(_FINAL + 1), final])
     elements = [(i, match) for i, name in enumerate(step.names) if (match := _ELEMENT.fullmatch(name))]
@@ -154,9 +173,9 @@ def with_structure(evidence: Evidence, copies: Mapping[str, str]) -> Evidence:
     return replace(evidence, aliases=aliases, positive=frozenset(positive), covariances=covariances)
 
 
-def _covariance(ext: Source, cov: Source, step: _Step) -> Floats:
+def _covariance(ext: Source, cov: Source, step: Step) -> Floats:
     """The step's matrix in the order of the .ext, with zeros for the elements that it leaves out."""
-    blocks = _steps(cov, "NAME")
+    blocks = read_steps(cov, "NAME")
     untitled = len(blocks) == 1 and not blocks[0].method
     block = next((block for block in blocks if untitled or block.number == step.number), None)
     if block is None or not set(block.names) <= set(step.names):
@@ -172,11 +191,11 @@ def _covariance(ext: Source, cov: Source, step: _Step) -> Floats:
     return matrix
 
 
-def _design_notes(steps: list[_Step]) -> list[str]:
+def _design_notes(steps: list[Step]) -> list[str]:
     return [f"Table {step.number} is from $DESIGN, and is not a fit." for step in steps if step.is_design][-1:]
 
 
-def _estimates(ext: Source, step: _Step, steps: list[_Step], final: Floats) -> Evidence:
+def _estimates(ext: Source, step: Step, steps: list[Step], final: Floats) -> Evidence:
     errors, cov = step.special(_ERRORS), _beside(ext, ".cov")
     if errors is None or not step.has_errors:
         raise ext.refusal(
@@ -222,7 +241,7 @@ def _estimates(ext: Source, step: _Step, steps: list[_Step], final: Floats) -> E
     return with_structure(evidence, copies)
 
 
-def _chain(ext: Source, step: _Step, final: Floats) -> Evidence:
+def _chain(ext: Source, step: Step, final: Floats) -> Evidence:
     """Iteration 0 is kept, as it is in the mean that NONMEM reports."""
     draws = step.iterations(0)
     if len(draws) < 2:
@@ -233,6 +252,24 @@ def _chain(ext: Source, step: _Step, final: Floats) -> Evidence:
     return with_structure(evidence, {})
 
 
+def _final(ext: Source, step: Step, steps: list[Step]) -> Floats:
+    if not step.estimates:
+        raise ext.refusal(
+            f"has no final estimates in table {step.number}: the run was interrupted, failed or is still going. Let "
+            f"it finish, or rerun it.{_other_step(steps)}"
+        )
+    return np.array(list(step.estimates.values()))
+
+
+def final_step(ext: Source) -> Step:
+    """The last estimation step of the first problem, which must have finished."""
+    steps = read_steps(ext, "ITERATION")
+    steps = [step for step in steps if step.problem == steps[0].problem]
+    step = _chosen(ext, steps)
+    _final(ext, step, [])
+    return step
+
+
 def _read(source: Source) -> Reading:
     ext = source if _EXT_HEADER.search(source.text) else _beside(source, ".ext")
     if ext is None:
@@ -240,14 +277,9 @@ def _read(source: Source) -> Reading:
             f"is from NONMEM or PsN, but the estimates are read from {quoted(source.path.with_suffix('.ext').name)}, "
             "which is not beside it. Name the run's .ext file, or the raw_results file of a bootstrap or SIR."
         )
-    steps = _steps(ext, "ITERATION")
+    steps = read_steps(ext, "ITERATION")
     step = _chosen(ext, steps)
-    final = step.special(_FINAL)
-    if final is None or not np.isfinite(final).all():
-        raise ext.refusal(
-            f"has no final estimates in table {step.number}: the run was interrupted, failed or is still going. Let "
-            f"it finish, or rerun it.{_other_step(steps)}"
-        )
+    final = _final(ext, step, steps)
     evidence = _chain(ext, step, final) if step.is_chain else _estimates(ext, step, steps, final)
     among = f", of {len(steps)}" if len(steps) > 1 else ""
     note = f"Table {step.number} was read{among}: {step.method or 'untitled'}."

@@ -1,0 +1,1 @@
+"""A NONMEM run to model text, parameters and data. Nothing in a control stream is ever executed."""
