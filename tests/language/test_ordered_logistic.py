@@ -29,7 +29,7 @@ def test_power_follows_from_the_categories_moments(method):
     model = f"y ~ ordered_logistic(0.4 * treated, {TEXT})"
     found = row(two_arms(model, 200, {}, {"compute": {"method": method}}))
     z = (twin(0.4).mean() - twin(0).mean()) / np.sqrt((twin(0.4).var() + twin(0).var()) / 200)
-    expected = stats.norm.sf(1.959964 - z) + stats.norm.sf(1.959964 + z)
+    expected = stats.norm.sf(1.959964 - z)  # Significance in the wrong direction is no success.
     assert found["assurance"] == pytest.approx(expected, abs=4 * found["assurance_se"] + 1e-5)
 
 
