@@ -27,6 +27,7 @@ from ctsbayes.trial.arm.steps import Step
 from ctsbayes.trial.subjects import Subjects
 
 BANDS = ResultTable("bands", "curve arm time variability uncertainty ...", exported=False)
+BAND_POINTS = ResultTable("bands", "arm curve band time q05 q50 q95")
 _MOST_CURVES, _MOST_ARMS, _MOST_SCENARIOS = 4, 8, 3
 MOST_INTERVALS = 120  # Between doses. Any more could not be told apart on a page.
 _BUDGET = 400_000  # Subjects times grid points, over all arms. It sets the sample sizes, within their bounds.
@@ -201,6 +202,7 @@ def band_rows(plan: Plan, share: float = 1.0) -> Iterator[Row]:
             yield {
                 "curve": f"{name} without noise" if name in _noisy(arm.arm_model) else name,
                 "arm": arm.arm_model.arm.label,
+                "arm_name": arm.arm_model.arm.name,
                 "time": grid.tolist(),
                 "variability": _band(curves[0]),
                 "uncertainty": _band(np.median(drawn[name], axis=1)) if n_draws else [],
@@ -211,6 +213,14 @@ def band_rows(plan: Plan, share: float = 1.0) -> Iterator[Row]:
                 "crossover": arm.arm_model.schedule.periods > 1,
                 "thinned": bool(np.unique([0.0, *doses, end]).size - 1 > MOST_INTERVALS),
             }
+
+
+def _tidy(row: Row) -> Iterator[Row]:
+    """A row for each time of each band."""
+    for band in (band for band in ("variability", "uncertainty") if row[band]):
+        names = {"arm": row["arm_name"], "curve": row["curve"], "band": band}
+        for time, low, middle, high in zip(row["time"], *row[band], strict=True):
+            yield names | {"time": time, "q05": low, "q50": middle, "q95": high}
 
 
 class PredictionIntervals(Question):
@@ -237,3 +247,5 @@ class PredictionIntervals(Question):
         else:
             for row in rows:
                 findings.add(BANDS, row)
+                for point in _tidy(row):
+                    findings.add(BAND_POINTS, point)

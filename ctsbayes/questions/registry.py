@@ -30,6 +30,7 @@ QUESTIONS = (
     Entry("operating_characteristics.power_curve:PowerCurve"),
     Entry("assurance.differences:Difference"),
     Entry("prediction_intervals:PredictionIntervals"),
+    Entry("summaries.question:Summaries", "summaries", "statistics of each arm's population.", needs_analyses=False),
     Entry("sensitivity.question:Sensitivity", "sensitivity", "which uncertainty matters."),
     Entry("value_of_information.next_study:NextStudy", "next_study", "which learning study to run first."),
     Entry("sample_size:SampleSize", "sample_size", "how large the trial must be."),

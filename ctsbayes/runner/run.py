@@ -26,7 +26,9 @@ from ctsbayes.study.spec import Spec
 def plans_to_run(spec: Spec) -> list[Plan]:
     plans = make_plans(spec.points)
     if not all(plan.analyses or asks_without_analyses(plan) for plan in plans):
-        raise spec.error("analyses", "there is nothing to run. Add 'analyses', with a method and an endpoint.")
+        raise spec.error(
+            "analyses", "there is nothing to run. Add 'analyses', with a method and an endpoint, or 'summaries'."
+        )
     check_sizes(plans)
     return plans
 

@@ -1,6 +1,7 @@
 """Bands over time against closed forms, and dose finding with MCP-Mod's shapes."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from support import analyse_arrays
@@ -30,7 +31,11 @@ def bands(monkeypatch, tmp_path):
             analyses={"test": {"method": "t_test", "endpoint": "y", "arms": ["a", "b"], **analysis}},
             compute={"method": "simulation", "draws": 128, "replicates": 8, "seed": 1},
         ).run().save(tmp_path)
-        rows = {row["curve"]: row for table, *_, row in seen[-1].rows if table == "bands" and row["arm"] == "a"}
+        rows = {
+            row["curve"]: row
+            for row in seen[-1].details.get("bands", pd.DataFrame()).to_dict("records")
+            if row["arm"] == "a"
+        }
         return rows, (tmp_path / "report.html").read_text("utf-8")
 
     return find
@@ -106,3 +111,11 @@ def test_mcp_mod_gives_no_estimate_without_its_lowest_or_highest_dose():
     np.testing.assert_allclose(found["estimate"], [np.nan, np.nan, 4])
     assert found["significant"].all()
     assert np.isnan(analyse_arrays(trend, y=y[0], dose=dose)["estimate"]).all()
+
+
+def test_the_table_holds_the_bands_of_the_report(bands, tmp_path):
+    rows, _ = bands(BOLUS + SUMMARY, {"central": "doses(100)"})
+    table = pd.read_csv(tmp_path / "bands.csv").query("arm == 'a' and curve == 'conc'")
+    for band in ("variability", "uncertainty"):
+        found = table.loc[table["band"] == band, ["time", "q05", "q50", "q95"]].T
+        np.testing.assert_allclose(found, [rows["conc"]["time"], *rows["conc"][band]])

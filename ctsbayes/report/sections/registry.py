@@ -17,6 +17,7 @@ from ctsbayes.report.sections.sensitivity import sensitivity_answers, sensitivit
 from ctsbayes.report.sections.simulation import trial_blocks
 from ctsbayes.report.sections.stopping import ending_blocks
 from ctsbayes.report.sections.study import context_blocks, design_blocks
+from ctsbayes.report.sections.summaries import summaries_answers, summaries_blocks
 from ctsbayes.report.sections.type_one_error import type_one_answers, type_one_blocks
 from ctsbayes.results.result import ResultData
 
@@ -32,6 +33,7 @@ class ReportSection(NamedTuple):
 SECTIONS = [
     ReportSection("Question and context", context_blocks),
     ReportSection("Chance of success", power_blocks, power_answers),
+    ReportSection("Each arm's population", summaries_blocks, summaries_answers),
     ReportSection("How the trial may end", ending_blocks),
     ReportSection("Finding the dose", dose_blocks, dose_answers),
     ReportSection("The optimal design", optimum_blocks, optimum_answers),

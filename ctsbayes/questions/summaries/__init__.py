@@ -1,0 +1,1 @@
+"""Summaries of each arm's whole population, such as target attainment, with their uncertainty."""
