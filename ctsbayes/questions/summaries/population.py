@@ -23,7 +23,7 @@ from ctsbayes.trial.subjects import Subjects, outside_values
 _PILOT, _RARE = 512, 0.005
 # The work of one subject, where a short model of plain arithmetic is 1.
 _STEPS_A_UNIT, _SIMULATOR, _TITRATION_ROUNDS = 16, 4, 12
-_LINEAR, _LINEAR_DOSES_A_UNIT, _ADAPTIVE, _ADAPTIVE_DOSE, _DOSES_TO_STEADY_STATE = 4, 8, 20, 8, 20
+_LINEAR, _LINEAR_DOSES_A_UNIT, _ADAPTIVE, _ADAPTIVE_DOSE, _DOSES_TO_STEADY_STATE = 10, 4, 50, 25, 20
 
 
 def check_statistic(statistic: Statistic, arm_model: ArmModel, outside: Sequence[str]) -> None:
@@ -73,6 +73,11 @@ class Population:
         )
         names.update(names_in(*(statistic.level for statistic in self.statistics)))
         return {name.removeprefix(SETTING) for name in names}
+
+    @cached_property
+    def solved(self) -> frozenset[str]:
+        """The variables that take a solver."""
+        return frozenset(step.names[0] for step in self._steps if isinstance(step, TimeCourse | Titration))
 
     def _work(self, step: Step) -> float:
         if isinstance(step, Titration):

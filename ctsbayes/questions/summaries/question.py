@@ -30,12 +30,14 @@ _FIGURES = " ".join(f"{name} {name}_se" for name in ("estimate", *_OVER_DRAWS))
 SUMMARIES = ResultTable("summaries", f"arm summary {_FIGURES} draws subjects")
 DEFINITIONS = ResultTable("summary_definitions", "arm summary label text is_share", exported=False)
 
-_BUDGET = 2**22  # Draws times subjects times the work of one, for some statistics of one arm.
-_LEAST_DRAWS, _LEAST_SUBJECTS, _MOST_SUBJECTS = 128, 128, 2**16
+# Draws times subjects times the work of one, for one job: of plain arithmetic, and with a solver.
+_BUDGET, _SOLVING_BUDGET = 2**22, 2**24
+_LEAST_DRAWS, _LEAST_SUBJECTS, _MOST_SUBJECTS = 128, 256, 2**16
+_MORE_AT_ESTIMATES = 16  # Times the subjects of a draw.
 _MOST_GROWTH = 16  # Of the work, for `compute.precision`.
-_CHUNK = 2**18  # Of work.
+_CHUNK = 2**19  # Of work.
 _ROUGH_SHARE, _ROUGH_FRACTION = 0.02, 0.1  # Standard errors that call for a warning.
-_SECONDS_A_UNIT = 1e-7
+_SECONDS_A_UNIT = 1.3e-7
 
 
 def _power_of_two(most: float) -> int:
@@ -63,6 +65,12 @@ def _figures(at_estimates: Floats, at_draws: Floats) -> Row:
     return {name: float(value) for name, value in row.items()}
 
 
+@np.errstate(all="ignore")
+def _estimate(shared: Floats, finer: Floats, at_draws: Floats) -> Floats:
+    """That from more subjects, unless the draws differ so little that it could then lie outside their range."""
+    return finer if at_draws[0].std() > 2 * shared[1:].std() / math.sqrt(SCRAMBLES) else shared
+
+
 def _at_draws(population: Population, sample: Sample, chunk: tuple[Values, int]) -> Floats:
     return population.at(*chunk, sample)
 
@@ -76,7 +84,7 @@ class _Job:
 
     def sizes(self, growth: int = 1) -> tuple[int, int]:
         """The numbers of draws and of subjects."""
-        afforded = growth * _BUDGET / self.population.work
+        afforded = growth * (_SOLVING_BUDGET if self.population.solved else _BUDGET) / self.population.work
         if not self.varies:
             return 1, int(np.clip(_power_of_two(afforded / 4), _LEAST_SUBJECTS, growth * _MOST_SUBJECTS))
         balanced = max(_power_of_two(math.sqrt(2 * afforded)), _LEAST_DRAWS)
@@ -97,6 +105,10 @@ class _Job:
             chunks = [(some_draws(draws, slice(start, end)), end - start) for start, end in ends]
             key = population.arm_model.arm.name, population.statistics[0].name, growth, sampler.widened
             at_draws = np.concatenate(workers.map(key, partial(_at_draws, population, sample), chunks), axis=-1)
+            finer = population.at(
+                self.plan.estimates, 1, sampler.sample(_MORE_AT_ESTIMATES * subjects, population.seed)
+            )
+            at_estimates = np.array(list(map(_estimate, at_estimates, finer, at_draws)))
         sizes = {"draws": count, "subjects": subjects}
         return [_figures(own[:, 0], drawn) | sizes for own, drawn in zip(at_estimates, at_draws, strict=True)]
 
@@ -149,13 +161,13 @@ def _read(plan: Plan, options: Options) -> tuple[list[Statistic], Mapping[str, A
 
 
 def _jobs(plan: Plan, statistics: Sequence[Statistic], arm_model: ArmModel) -> Iterator[_Job]:
-    """Statistics of a like cost share a job, so that a cheap one is not held to the budget of a dear one."""
-    groups: dict[tuple[bool, bool], list[Statistic]] = {}
+    """Statistics that need the same solutions share a job, so a cheap one is not held to the budget of a dear one."""
+    groups: dict[tuple[bool, frozenset[str]], list[Statistic]] = {}
     population = Population(arm_model, (), plan.settings, plan.compute.seed)
     for statistic in statistics:
         statistic.level_at(plan.settings)
         alone = _Job(plan, replace(population, statistics=(statistic,)))
-        groups.setdefault((alone.varies, alone.population.work > 2), []).append(statistic)
+        groups.setdefault((alone.varies, alone.population.solved), []).append(statistic)
     return (_Job(plan, replace(population, statistics=tuple(group))) for group in groups.values())
 
 
@@ -168,7 +180,7 @@ class Summaries(Question):
         super().__init__(plan, points[0])
         self.points, self.order, self.jobs = points, order, jobs
         self.own_seconds = _SECONDS_A_UNIT * sum(job.work for job in jobs)
-        self.own_bytes = 200.0 * _CHUNK
+        self.own_bytes = 100.0 * _CHUNK
 
     @classmethod
     def pose(cls, plans: Sequence[Plan], index: int, options: Options | None) -> Iterator[Question]:

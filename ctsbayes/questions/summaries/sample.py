@@ -101,9 +101,11 @@ class Sampler:
         points = np.vstack([run.random(count // SCRAMBLES) for run in runs]) + 0.5 ** (_BITS + 1)
         leading, uniform, rest = np.split(points, [self.widened, self.widened + _width(self.uniform)], axis=1)
         scales = np.array([_RARE_SCALE if self.rare else 1.0, *[1.0] * _MOST_WIDENED])[: self.widened]
+        # With one scale, a threshold would cut the same stratum of every scramble, and all might err alike.
+        scales = np.outer(np.linspace(0.85, 1.2, SCRAMBLES).repeat(count // SCRAMBLES), scales)
         cut = special.expit(-_REACH / scales)
         levels = cut + (1 - 2 * cut) * leading
         wide = scales * special.logit(levels)
-        weights = np.prod(np.exp(-(wide**2) / 2) / (levels * (1 - levels)), axis=1)
+        weights = np.prod(np.exp(-(wide**2) / 2) * scales * (1 - 2 * cut) / (levels * (1 - levels)), axis=1)
         scores = np.hstack([wide, special.ndtri(rest)]) @ self.axes.T
         return Sample(_by_stream(self.normal, scores) | _by_stream(self.uniform, uniform), weights)

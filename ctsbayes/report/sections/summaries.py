@@ -86,8 +86,8 @@ def summaries_answers(results: ResultData) -> Iterator[str]:
     rows = _records(results)
     first = [row for row in rows if row.point is rows[0].point]
     for name, own in list(grouped(first, "summary").items())[:_MOST_TOLD]:
-        where = f"At {own[0].case}, in" if own[0].case else "In"
+        where = f"At {own[0].case}, the" if own[0].case else "The"
         verb = "is expected to be" if any(row["draws"] > 1 for row in own) else "is"
         arms = spaced(own, _MOST_ARMS_TOLD)
         values, cut = "; ".join(map(_told, arms)), cut_note(len(arms), len(own), "arms")
-        yield f"{where} the population, {name}, {own[0]['text']}, {verb} {values}.{cut}"
+        yield f"{where} population's {name}, {own[0]['text']}, {verb} {values}.{cut}"
