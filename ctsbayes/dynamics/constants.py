@@ -4,6 +4,10 @@ import numpy as np
 
 MODES = ("states", "at", "auc", "peak", "trough")
 STATES, AT, AUC, PEAK, TROUGH = range(len(MODES))
+# An event's target is a state for a bolus, n more for a change in its infusion rate, and 2 n more than an input's place
+# to set that. The others are a stop that changes nothing, an empty system with a new clock, and a record's amounts.
+PAUSE, RESTART, RECORD = -1, -2, -3
+AFRESH = 1e-3  # Shortens the step where an input is set. It then grows back, and cannot leap a pulse that starts there.
 LANES = 32  # Subjects that the fast path solves at once.
 NEGLIGIBLE = 1e-4  # Below this share of its own peak, a state is held to an absolute tolerance.
 FREE, HELD, PUSHED = 0.0, 1.0, -1.0  # Whether a state may go below zero in this step: see `amounts`.

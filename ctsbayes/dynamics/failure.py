@@ -70,7 +70,7 @@ def explain(system: System, stop: Stop, horizon: float, area_at: Location | None
     if area_at is not None:
         lines.append(_Line("the curve in auc(...)", system.output, area_at))
     for share in _AHEAD:
-        values = _values(system, stop, share * (stop.time if stop.time > 1e-9 * horizon else horizon))
+        values = _values(system, stop, share * (abs(stop.time) if abs(stop.time) > 1e-9 * horizon else horizon))
         for line in (line for line in lines if not np.isfinite(evaluate(line.tree, values))):
             source = _source(system, line, values)
             if np.isnan(evaluate(source.tree, values)):

@@ -9,7 +9,7 @@ A step's loops take the number of lanes from an array. Over a constant, they wou
 import numpy as np
 
 from ctsbayes.dynamics.amounts import hold_for_step, infusion, lifted
-from ctsbayes.dynamics.constants import AT, AUC, HELD, LANES, NEGLIGIBLE, NODES, PUSHED, STATES, TABLEAU
+from ctsbayes.dynamics.constants import AFRESH, AT, AUC, HELD, LANES, NEGLIGIBLE, NODES, PUSHED, STATES, TABLEAU
 from ctsbayes.numerics.arrays import Flags, Floats
 from ctsbayes.numerics.jit import Addresses, call_model, fast_exp, fast_log, inlined, kernel
 
@@ -108,7 +108,15 @@ def _step(where: Addresses, w: Floats, c: Floats, p: Floats, m: int, tolerance: 
 
 @kernel
 def solve_simd(
-    address: int, mode: int, tolerance: float, inputs: Floats, start: Floats, events: Floats, times: Floats, out: Floats
+    address: int,
+    mode: int,
+    tolerance: float,
+    inputs: Floats,
+    start: Floats,
+    events: Floats,
+    begin: Floats,
+    times: Floats,
+    out: Floats,
 ) -> Flags:
     """As `solver.solve`, for states, a value at a time, or an area. Returns which rows were handed back."""
     rows, n = start.shape
@@ -132,27 +140,32 @@ def solve_simd(
                         running[i, lane] = 0.0
                     for i in range(n + 1):
                         w[_Y, i, lane], w[_PEAKS, i, lane] = start[waiting, i] if i < n else 0.0, 0.0
-                    c[_END, lane], c[_H, lane] = 0.0, 1e-3 * times[waiting * (len(times) > 1), -1]
+                    c[_END, lane] = begin[waiting]
+                    c[_H, lane] = 1e-3 * (times[waiting * (len(times) > 1), -1] - begin[waiting])
                     waiting += 1
                 row, event, k, now = place[_ROW, lane], place[_EVENT, lane], place[_ASKED, lane], c[_END, lane]
                 own, goal = row * (events.shape[1] > 1), times[row * (len(times) > 1), k]
                 due = event < events.shape[2] and events[0, own, event] < goal * (1 - 1e-12)
                 end = events[0, own, event] if due else goal
                 if end > now:
-                    edge = min(4e-16 * end + 1e-300, (end - now) / 4)
+                    edge = min(4e-16 * max(end, -now) + 1e-300, (end - now) / 4)
+                    c[_H, lane] = max(c[_H, lane], 1e-12 * max(end, -now))
                     c[_T, lane], c[_END, lane], c[_LAST, lane] = now + edge, end, end - edge
                     c[_INSIDE, lane], c[_STEPS, lane], c[_AGAIN, lane] = k, 0, 0
                     for i in range(n):
                         w[_PEAKS, i, lane] = max(w[_PEAKS, i, lane], abs(w[_Y, i, lane]))
                 elif due:
                     size, target = events[1, own, event], int(events[2, own, event])
-                    if target < n:
+                    if target >= 2 * n:
+                        c[_H, lane] *= AFRESH if p[target + 1, lane] != size else 1.0
+                        p[target + 1, lane] = size
+                    elif 0 <= target < n:
                         w[_Y, target, lane] += size
-                    else:
+                    elif target >= n:
                         p[target + 1, lane], running[target - n, lane] = infusion(
                             p[target + 1, lane], running[target - n, lane], size
                         )
-                    c[_H, lane] *= 0.25 if size else 1.0
+                    c[_H, lane] *= 0.25 if size and target < 2 * n else 1.0
                     place[_EVENT, lane] += 1
                 else:
                     if mode == STATES:

@@ -13,12 +13,26 @@ from typing import Any
 import numpy as np
 
 from ctsbayes.dynamics.amounts import hold_for_step, infusion, lifted
-from ctsbayes.dynamics.constants import AUC, FREE, HELD, NEGLIGIBLE, NODES, PUSHED, STATES, TABLEAU, TROUGH
-from ctsbayes.numerics.arrays import Floats
+from ctsbayes.dynamics.constants import (
+    AFRESH,
+    AUC,
+    FREE,
+    HELD,
+    NEGLIGIBLE,
+    NODES,
+    PUSHED,
+    RECORD,
+    RESTART,
+    STATES,
+    TABLEAU,
+    TROUGH,
+)
+from ctsbayes.numerics.arrays import Floats, Ints
 from ctsbayes.numerics.jit import Addresses, call_model, fast_exp, fast_log, inlined, kernel
 
 MOST_STEPS = 200_000
 _ORDER = 6
+_MOST_DOUBLINGS = 40  # Of the number of cycles on the way to a steady state.
 _PROBES = 6  # The first look for an early peak is at 4 to minus this power of the interval.
 
 # Rows of the work array. The first seven are Runge-Kutta stages, and the last `_ORDER` the extrapolation table.
@@ -154,8 +168,9 @@ def _accept(w: Floats, control: Floats, m: int, step: float) -> bool:
 @kernel
 def _adapt(where: Addresses, w: Floats, matrices: Floats, control: Floats, m: int, t: float, end: float) -> bool:
     """Advance from t to `end`. The model is asked only strictly between them, since either may be a jump."""
-    n, again, edge = w.shape[1] - 1, False, min(4e-16 * end + 1e-300, (end - t) / 4)
-    h, t, last, smallest = control[_H], t + edge, end - edge, 4e-15 * end
+    size = max(end, -t)
+    n, again, edge = w.shape[1] - 1, False, min(4e-16 * size + 1e-300, (end - t) / 4)
+    h, t, last, smallest = max(control[_H], 1e-12 * size), t + edge, end - edge, 4e-15 * size
     for i in range(m):
         w[_PEAKS, i] = max(w[_PEAKS, i], abs(w[_Y, i]))
     _model(where, w, t, _Y, 0)
@@ -332,6 +347,56 @@ def _highest(
     return best, True
 
 
+@inlined
+def _workspace(address: int, n: int, fixed: int) -> tuple[Addresses, Floats, Floats, Floats, Floats]:
+    """The addresses, the work array, the matrices, the control array, and the number of infusions into each state."""
+    w, a = np.zeros((_TABLE + _ORDER, n + 1)), np.zeros((7, n + 1, n + 1))
+    control = np.zeros(_HOLDS + 2 * n + 1 + fixed)
+    where = (np.intp(address), np.intp(control.ctypes.data) + 8 * _HOLDS, np.intp(w.ctypes.data), np.intp(8 * (n + 1)))
+    return where, w, a, control, np.zeros(n)
+
+
+@inlined
+def _clear(w: Floats, control: Floats, running: Floats) -> None:
+    for i in range(len(control)):
+        control[i] = 0.0
+    for i in range(len(running)):
+        running[i] = 0.0
+    for i in range(w.shape[1]):
+        w[_Y, i], w[_PEAKS, i] = 0.0, 0.0
+
+
+@inlined
+def _load(w: Floats, control: Floats, running: Floats, inputs: Floats, start: Floats, row: int) -> None:
+    _clear(w, control, running)
+    for i in range(inputs.shape[1]):
+        control[_HOLDS + 2 * len(running) + 1 + i] = inputs[row, i]
+    for i in range(len(running)):
+        w[_Y, i] = start[row, i]
+
+
+@inlined
+def _apply(w: Floats, control: Floats, running: Floats, target: int, size: float) -> None:
+    n, place = len(running), _HOLDS + target + 1
+    if target >= 2 * n:
+        if control[place] != size:
+            control[place], control[_CACHED_M] = size, 0
+            control[_H] *= AFRESH
+    elif target >= 0 and size != 0:
+        if target < n:
+            w[_Y, target] += size
+        else:
+            control[place], running[target - n] = infusion(control[place], running[target - n], size)
+        control[_H] *= 0.25
+
+
+@inlined
+def _note_stop(where: Addresses, w: Floats, control: Floats, stopped: Floats) -> None:
+    _model(where, w, control[_REACHED], _Y, 0)
+    for i in range(stopped.shape[1]):
+        stopped[0, i], stopped[1, i] = w[_Y, i], w[0, i]
+
+
 @kernel
 def solve(
     address: int,
@@ -343,34 +408,27 @@ def solve(
     inputs: Floats,
     start: Floats,
     events: Floats,
+    begin: Floats,
     times: Floats,
     out: Floats,
     stopped: Floats,
 ) -> tuple[int, float]:
     """Fill `out`, shaped (row, time, state) or (row, 1, 1). Returns the first row that failed and when, or -1.
 
-    `events` is (3, row, event): the time, the size, and the target, which is a state for a bolus, or n more for a
-    change in its infusion rate. `adaptive` is None if the system is linear, and `adaptive_area` if its output is too.
+    `events` is (3, row, event): the time, the size, and the target (see `constants`). The clock starts at `begin`,
+    and earlier events act then. `adaptive` is None if the system is linear, and `adaptive_area` if its output is too.
     `sign` is 1 for a peak, -1 for a trough, and else None. What a None rules out is not compiled, which saves time.
     After a failure, the two rows of `stopped` hold the last states and their rates.
     """
     rows, n = start.shape
-    fixed = inputs.shape[1]
-    w, a = np.zeros((_TABLE + _ORDER, n + 1)), np.zeros((7, n + 1, n + 1))
-    control, running = np.zeros(_HOLDS + 2 * n + 1 + fixed), np.zeros(n)
-    p = control[_HOLDS:]
-    where = (np.intp(address), np.intp(p.ctypes.data), np.intp(w.ctypes.data), np.intp(8 * (n + 1)))
+    where, w, a, control, running = _workspace(address, n, inputs.shape[1])
     direction = -1.0 if mode == TROUGH else 1.0
     for row in range(rows):
         own, asked = row * (events.shape[1] > 1), row * (times.shape[0] > 1)
-        control[:], running[:] = 0.0, 0.0
-        for i in range(fixed):
-            p[2 * n + 1 + i] = inputs[row, i]
-        for i in range(n + 1):
-            w[_Y, i], w[_PEAKS, i] = start[row, i] if i < n else 0.0, 0.0
+        _load(w, control, running, inputs, start, row)
         control[_TOLERANCE], control[_HORIZON] = tolerance, times[asked, -1]
-        control[_H] = 1e-3 * control[_HORIZON]
-        t, event, best, sound = 0.0, 0, 0.0, True
+        control[_H] = 1e-3 * (control[_HORIZON] - begin[row])
+        t, event, best, sound = begin[row], 0, 0.0, True
         for k in range(times.shape[1]):
             goal, inside = times[asked, k], k == 1 and mode >= AUC
             while sound:
@@ -390,19 +448,10 @@ def solve(
                 t = max(t, end)
                 if not due:
                     break
-                target = int(events[2, own, event])
-                if target < n:
-                    w[_Y, target] += events[1, own, event]
-                else:
-                    p[target + 1], running[target - n] = infusion(
-                        p[target + 1], running[target - n], events[1, own, event]
-                    )
-                control[_H] *= 0.25 if events[1, own, event] else 1.0
+                _apply(w, control, running, int(events[2, own, event]), events[1, own, event])
                 event += 1
             if not sound:
-                _model(where, w, control[_REACHED], _Y, 0)
-                for i in range(n):
-                    stopped[0, i], stopped[1, i] = w[_Y, i], w[0, i]
+                _note_stop(where, w, control, stopped)
                 return row, control[_REACHED]
             if mode == STATES:
                 for i in range(n):
@@ -412,3 +461,114 @@ def solve(
         if mode != STATES:
             out[row, 0, 0] = w[_Y, n] if mode == AUC else direction * best
     return -1, 0.0
+
+
+@inlined
+def _sum_cycles(w: Floats, a: Floats, n: int) -> int:
+    """Add to row `_NEW`, one cycle's change from `_SAVED`, those of all later cycles. a[1] carries it over one cycle.
+
+    Each pass doubles the number of cycles, and so squares what is left. Returns a state that never settles, or -1.
+    """
+    unsettled = -1
+    for _ in range(_MOST_DOUBLINGS):
+        for i in range(n):
+            w[_ERROR, i] = 0.0
+            for j in range(n):
+                w[_ERROR, i] += a[1, i, j] * w[_NEW, j]
+        unsettled = -1
+        for i in range(n):
+            w[_NEW, i] += w[_ERROR, i]
+            if not abs(w[_NEW, i]) < 1e100:
+                return i
+            if unsettled < 0 and abs(w[_ERROR, i]) > 1e-9 * (abs(w[_NEW, i]) + abs(w[_SAVED, i])):
+                unsettled = i
+        if unsettled < 0:
+            break
+        _multiply(a, 1, 1, 4, n)
+        for i in range(n):
+            for j in range(n):
+                a[1, i, j] = a[4, i, j]
+    return unsettled
+
+
+@kernel
+def settle_linear(
+    address: int, inputs: Floats, start: Floats, events: Floats, begin: Floats, times: Floats, out: Floats
+) -> tuple[int, int]:
+    """Fill `out` with the limit of a linear system's states, as the cycle from `begin` to `times` is repeated.
+
+    The arrays are as for `solve`. Returns the first row and state that have no limit, or -1.
+    """
+    rows, n = start.shape
+    where, w, a, control, running = _workspace(address, n, inputs.shape[1])
+    for row in range(rows):
+        own, t, end = row * (events.shape[1] > 1), begin[row], times[row * (times.shape[0] > 1), 0]
+        _load(w, control, running, inputs, start, row)
+        _copy(w, _Y, _SAVED, n)
+        for event in range(events.shape[2] + 1):
+            due = event < events.shape[2] and events[0, own, event] < end - 1e-12 * abs(end)
+            stop = events[0, own, event] if due else end
+            if not _advance(where, w, a, control, n, None, t, stop):
+                return row, int(np.argmax(np.abs(w[_NEW, :n])))
+            t = max(t, stop)
+            if not due:
+                break
+            _apply(w, control, running, int(events[2, own, event]), events[1, own, event])
+        if control[_CACHED_H] != end - begin[row]:
+            _exponentiate(a, n, end - begin[row])
+        for i in range(n):
+            w[_NEW, i] = w[_Y, i] - w[_SAVED, i]
+        unsettled = _sum_cycles(w, a, n)
+        if unsettled >= 0:
+            return row, unsettled
+        for i in range(n):
+            out[row, i] = w[_SAVED, i] + w[_NEW, i]
+    return -1, -1
+
+
+@kernel
+def follow_records(
+    address: int,
+    adaptive: bool | None,
+    tolerance: float,
+    inputs: Floats,
+    times: Floats,
+    sizes: Floats,
+    targets: Ints,
+    sources: Ints,
+    out: Floats,
+    stopped: Floats,
+) -> tuple[int, int, float]:
+    """Take each replicate's events, (replicate, event), one subject after another. Returns as `solve`, with the source.
+
+    An event's source is the record whose `inputs`, (replicate, record, input), hold on the way to it. `RECORD` writes
+    the states to that row of `out`, and starts the steps afresh if it has a size. The size of `RESTART` is the horizon.
+    """
+    n, fixed = out.shape[2], inputs.shape[2]
+    where, w, a, control, running = _workspace(address, n, fixed)
+    for replicate in range(len(times)):
+        t, loaded = 0.0, -1
+        for event in range(times.shape[1]):
+            end, size = times[replicate, event], sizes[replicate, event]
+            target, source = targets[replicate, event], sources[replicate, event]
+            if target == RESTART:
+                _clear(w, control, running)
+                control[_TOLERANCE], control[_HORIZON], control[_H] = tolerance, size, 1e-3 * (size - end)
+                t, loaded = end, -1
+            elif t < end < math.inf:
+                if source != loaded:
+                    for i in range(fixed):
+                        place = _HOLDS + 2 * n + 1 + i
+                        if control[place] != inputs[replicate, source, i]:
+                            control[place], control[_CACHED_M] = inputs[replicate, source, i], 0
+                loaded, control[_STEPS] = source, 0
+                if not _advance(where, w, a, control, n, adaptive, t, end):
+                    _note_stop(where, w, control, stopped)
+                    return replicate, source, control[_REACHED]
+                t = end
+            if target == RECORD:
+                control[_H] *= AFRESH if size else 1.0
+                for i in range(n):
+                    out[replicate, source, i] = w[_Y, i]
+            _apply(w, control, running, target, size)
+    return -1, -1, 0.0

@@ -1,100 +1,40 @@
-"""A time course as a step of a subject: its equations as compiled code, and their solution for every subject."""
+"""A time course as a step of a subject: its equations, doses and steady state, solved for every subject."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial, reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from ctsbayes.dynamics.constants import AUC, HELD, LANES, MODES, PEAK, PUSHED, TROUGH
-from ctsbayes.dynamics.dosing import Regimen
-from ctsbayes.dynamics.failure import Stop, explain
+from ctsbayes.dynamics.batch import Batch, EventGroup, event_table, side_by_side, solve_batch
+from ctsbayes.dynamics.constants import MODES, PAUSE, STATES
+from ctsbayes.dynamics.dosing import Events, Regimen, Uniform, shared_cycle
+from ctsbayes.dynamics.steady_state import check_repeats, settling_part, steady_amounts
+from ctsbayes.dynamics.stepwise import Jumps, latest_dose
+from ctsbayes.dynamics.switches import switch_times
 from ctsbayes.errors import Location, StudyError
-from ctsbayes.language.expressions.fold import Backend, fold
-from ctsbayes.language.expressions.functions import ALL, evaluate
+from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Node, Number, names_in
+from ctsbayes.language.model.dose_statements import LatestDose
 from ctsbayes.language.model.ode_system import System
-from ctsbayes.language.model.time_statements import TIME
-from ctsbayes.numerics.arrays import Floats, Ints, Value, Values
-from ctsbayes.numerics.codegen import load_generated
+from ctsbayes.language.model.statements import Assignment
+from ctsbayes.language.model.time_statements import TIME, Scheduled, Stepwise
+from ctsbayes.numerics.arrays import Floats, Value, Values
 
 TOLERANCE = "(tolerance)"
 
 
-def _source(system: System, lanes: int) -> str:
-    """The model for `lanes` subjects at once. Every name is our own.
+class Resume(NamedTuple):
+    """The amounts at a time, before its doses. They stand in for initial values, a steady state and a washout."""
 
-    `p` has a hold for each state and for the area (see `amounts`), then the infusion rates, and then the inputs.
-    """
-    n = len(system.states)
-
-    def entry(array: str, row: int) -> str:
-        return f"{array}[{row * lanes} + i]"
-
-    names = {TIME: "t[i]"} | {state.name: f"y{k}" for k, state in enumerate(system.states)}
-    names |= {name: entry("p", 2 * n + 1 + k) for k, name in enumerate(system.inputs)}
-    lines: list[str] = []
-    for k in range(n):
-        lines.append(f"under{k} = ({entry('y', k)} < 0.0) & ({entry('p', k)} == {HELD})")
-        lines.append(f"y{k} = 0.0 if under{k} else {entry('y', k)}")
-
-    def assign(function: str, *args: str) -> str:
-        lines.append(f"v{len(lines)} = {ALL[function].code(*args)}")
-        return f"v{len(lines) - 1}"
-
-    backend = Backend(lambda number: f"({number!r})".replace("inf", "np.inf"), assign)
-    emit = partial(fold, backend=backend, values=names, known={})
-    for line in system.lines:
-        names[line.name] = emit(line.tree)
-    for k, state in enumerate(system.states):
-        lines.append(f"rate{k} = {emit(state.rate)} + {entry('p', n + 1 + k)}")
-    lines.append(f"{entry('out', n)} = {emit(system.output)}")
-    for k in range(n):
-        lines.append(f"{entry('out', k)} = rate{k}")
-        lines.append(f"{entry('p', k)} = min({entry('p', k)}, {PUSHED} if under{k} & (rate{k} < 0.0) else {HELD})")
-    body = "".join(f"        {line}\n" for line in lines)
-    return f"\n\n@model_kernel\ndef model(t, y, p, out):\n    for i in range({lanes}):\n{body}"
-
-
-@lru_cache(maxsize=256)
-def _address(system: System, lanes: int) -> int:
-    return int(load_generated(_source(system, lanes)).model.address)
-
-
-def _rows(value: Value, shape: tuple[int, ...], shared: bool = False) -> Floats:
-    """One row for each trial, subject and period; or with `shared`, a single row if they are all alike."""
-    array = np.array(value, np.float64, ndmin=4)
-    shape = (1, 1, 1) if shared and array.shape[:3] == (1, 1, 1) else shape
-    return np.broadcast_to(array, (*shape, array.shape[3])).reshape(math.prod(shape), array.shape[3]).copy()
-
-
-def side_by_side(parts: Sequence[Value]) -> Floats:
-    """Arrays joined along their last axis, and broadcast along the others."""
-    arrays = [np.array(part, np.float64, ndmin=4) for part in parts] or [np.zeros((1, 1, 1, 0))]
-    shape = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-    return np.concatenate([np.broadcast_to(array, (*shape, array.shape[-1])) for array in arrays], axis=-1)
-
-
-class _Batch(NamedTuple):
-    """The solver's arrays. `events` and `times` may have one row, which all subjects share."""
-
-    inputs: Floats
-    start: Floats
-    events: Floats
-    times: Floats
-
-    def take(self, rows: Ints) -> "_Batch":
-        events = self.events.take(rows, 1) if self.events.shape[1] > 1 else self.events
-        return _Batch(
-            self.inputs[rows], self.start[rows], events, self.times[rows] if len(self.times) > 1 else self.times
-        )
+    time: Value
+    states: Values
 
 
 @dataclass(frozen=True, eq=False)
 class TimeCourse:
-    """The states at the sampling times, or one summary of a curve.
+    """The states at the sampling times, or with none the `stepwise` values; or one summary of a curve.
 
     With a `washout`, each period starts from where the last one ended, that long after its last dose or sample.
     """
@@ -108,88 +48,166 @@ class TimeCourse:
     washout: Node | None = None
     sampling: tuple[Node, ...] = ()
     periods: int = 1
+    stepwise: tuple[Stepwise, ...] = ()  # The inputs that jump, of the system or of the doses' properties.
+    at_doses: tuple[Assignment, ...] = ()  # The lines behind those properties that are worked out at each dose's time.
 
     @cached_property
     def uses(self) -> tuple[str, ...]:
         trees = (*self.times, *(s.initial for s in self.system.states), *self.sampling, self.washout or Number(0))
         dosing = [name for regimen in self.regimens for name in regimen.uses]
-        return tuple(dict.fromkeys([*self.system.inputs, *names_in(*trees), *dosing, TOLERANCE]))
+        dosing += [name for line in self.at_doses for name in line.uses if name != TIME]
+        jumps = [name for step in self.stepwise if isinstance(step, Scheduled) for name in (step.levels, step.times)]
+        own = {step.name for step in self.stepwise} | {line.name for line in self.at_doses}
+        names = dict.fromkeys([*self.system.inputs, *names_in(*trees), *dosing, *jumps, TOLERANCE])
+        return tuple(name for name in names if name not in own)
 
-    def _events(self, values: Values, uniform: Callable[[str, int], Value]) -> list[Floats]:
-        """Times, sizes and targets, in order of time."""
-        states = [state.name for state in self.system.states]
-        found: list[tuple[Value, Value, Value]] = [
-            (np.nan_to_num(evaluate(tree, values)), 0.0, len(states)) for tree in self.system.switches
-        ]
-        for regimen in (regimen for regimen in self.regimens if regimen.compartment in states):
-            for times, sizes, infusing in regimen.events(values, uniform):
-                target = states.index(regimen.compartment) + (len(states) if infusing else 0)
-                found.append((times, sizes, np.full(times.shape[-1], target)))
-        times, sizes, targets = (side_by_side([event[k] for event in found]) for k in range(3))
-        order = np.argsort(times, kind="stable")
-        return [np.take_along_axis(part, order, -1) for part in np.broadcast_arrays(times, sizes, targets)]
+    @cached_property
+    def steady(self) -> tuple[Regimen, ...]:
+        return tuple(regimen for regimen in self.regimens if regimen.is_steady)
 
-    def _solve(
-        self, kind: str, tolerance: float, inputs: Floats, start: Floats, times: Floats, *events: Floats
-    ) -> Floats:
-        shape = np.broadcast_shapes(*(part.shape[:3] for part in (inputs, start, times, *events)))
-        out = np.zeros((math.prod(shape), *((times.shape[3], start.shape[3]) if kind == "states" else (1, 1))))
-        by_row, first = _rows(inputs, shape), _rows(start, shape)
-        sound = np.isfinite(first).all(axis=1) & ~np.isnan(by_row).any(axis=1)
-        table, asked = np.array([_rows(part, shape, shared=True) for part in events]), _rows(times, shape, shared=True)
-        batch = _Batch(by_row, first, table, asked)
-        if sound.all():
-            self._fill(out, MODES.index(kind), tolerance, batch)
-        else:  # A NaN from upstream is passed on, to be traced to its own line.
-            found = out[sound]
-            self._fill(found, MODES.index(kind), tolerance, batch.take(np.flatnonzero(sound)))
-            out[sound], out[~sound] = found, np.nan
-        return out.reshape(*shape, *out.shape[1:])
+    @cached_property
+    def settling(self) -> System:
+        return settling_part(self.system, {regimen.compartment for regimen in self.steady})
 
-    def _fill(self, out: Floats, mode: int, tolerance: float, batch: _Batch) -> None:
-        adaptive, rows = None if self.system.linear else True, np.arange(len(out))
-        adaptive_area = adaptive or (mode == AUC and not self.system.linear_output) or None
-        paths = adaptive, adaptive_area, {PEAK: 1.0, TROUGH: -1.0}.get(mode)
-        if adaptive and mode <= AUC:
-            from ctsbayes.dynamics.simd import solve_simd
-
-            rows = np.flatnonzero(solve_simd(_address(self.system, LANES), mode, tolerance, *batch, out))
-        if not rows.size:
-            return
-        from ctsbayes.dynamics.solver import solve
-
-        left, found, stopped = batch.take(rows), out[rows], np.zeros((2, len(self.system.states)))
-        row, when = solve(_address(self.system, 1), mode, *paths, tolerance, *left, found, stopped)
-        if row >= 0:
-            stop = Stop(when, left.inputs[row], *stopped)
-            raise explain(self.system, stop, left.times.max(), self.at if mode == AUC else None)
-        out[rows] = found
-
-    def run(self, values: Values, uniform: Callable[[str, int], Value]) -> Values:
+    def run(self, values: Values, uniform: Uniform, resume: Resume | None = None) -> Values:
         """`uniform(key, count)` gives each subject's random numbers for `count` doses."""
         times = side_by_side([evaluate(tree, values) for tree in self.times])
         if not np.isfinite(times).all() or np.any(np.diff(times) < 0) or (len(self.times) > 1 and times.min() < 0):
             raise StudyError(f"{self.kind}(...) needs finite times, from 0 on, with the earlier one first.", self.at)
-        inputs = side_by_side([values[name] for name in self.system.inputs])
-        start = side_by_side([evaluate(state.initial, values) for state in self.system.states])
-        tolerance, events = float(np.min(values[TOLERANCE])), self._events(values, uniform)
-        if self.washout is None:
-            solved = self._solve(self.kind, tolerance, inputs, start, times, *events)
+        if (self.washout or self.steady) and np.any(times < 0):
+            fault = "with a washout, a time before 0 would fall in the last period"
+            raise StudyError(
+                f"{fault if self.washout else 'a steady state is followed from time 0, and a time is before that'}. "
+                "Use time 0, which is just before the dose.",
+                self.at,
+            )
+        subjects = _Subjects(self, values, uniform)
+        if self.kind == "states" and not self.system.states:
+            return {name: jumps.at(times) + np.zeros_like(times) for name, jumps in subjects.jumps.items()}
+        if resume is not None:
+            start = side_by_side([resume.states[state.name] for state in self.system.states])
+            solved = subjects.solve(MODES.index(self.kind), start, side_by_side([resume.time]), times)
         else:
-            if np.any(times < 0):
-                raise StudyError(
-                    "with a washout, a time before 0 would fall in the last period. Use time 0, which is just before "
-                    "the dose.",
-                    self.at,
-                )
-            ends = [evaluate(tree, values) for tree in self.sampling] + [r.end(values) for r in self.regimens]
-            end = side_by_side([reduce(np.maximum, ends, 0.0) + evaluate(self.washout, values)])
-            by_period, start = [], start[:, :, :1]
-            for period in range(self.periods):
-                own, asked, until, *doses = (
-                    part[:, :, min(period, part.shape[2] - 1), None] for part in (inputs, times, end, *events)
-                )
-                by_period.append(self._solve(self.kind, tolerance, own, start, asked, *doses))
-                start = self._solve("states", tolerance, own, start, until, *doses)[..., 0, :]
-            solved = np.concatenate(np.broadcast_arrays(*by_period), axis=2)
+            solved = subjects.from_start(times)
         return dict(zip(self.names, np.moveaxis(solved, -1, 0), strict=True))
+
+
+def _of_period(array: Floats, period: int | None) -> Floats:
+    return array if period is None else array[:, :, min(period, array.shape[2] - 1), None]
+
+
+class _Subjects:
+    """One run of a time course. Arrays are shaped (trial, subject, period, any), and a `period` of None takes all."""
+
+    def __init__(self, course: TimeCourse, values: Values, uniform: Uniform) -> None:
+        self.course, self.values, self.uniform = course, values, uniform
+        self.tolerance = float(np.min(values[TOLERANCE]))
+        self.cycle = shared_cycle(course.steady, values) if course.steady else np.zeros((1, 1, 1, 1))
+        self.past = self.cycle * (2 if course.steady and course.settling.reads_time else 1)  # How far back is solved.
+        self.jumps = {step.name: self._jumps(step) for step in course.stepwise}
+
+    def _jumps(self, step: Stepwise) -> Jumps:
+        if isinstance(step, Scheduled):
+            return Jumps(side_by_side([self.values[step.times]]), side_by_side([self.values[step.levels]]), True)
+        assert isinstance(step, LatestDose)
+        regimens = [regimen for regimen in self.course.regimens if regimen.compartment == step.compartment]
+        doses = [r.past(self.values, self.past + self.cycle) for r in regimens if r.is_steady]
+        return latest_dose(step.kind, doses + [regimen.given(self.values, self.uniform) for regimen in regimens])
+
+    def _at_doses(self, regimen: Regimen) -> Values:
+        if not self.course.at_doses:
+            return self.values
+        times = regimen.times(self.values)
+        times = times if times.shape[-1] else regimen.value("start", self.values)
+        values = {**self.values, TIME: times} | {name: own.at(times, after=True) for name, own in self.jumps.items()}
+        for line in self.course.at_doses:
+            values[line.name] = evaluate(line.tree, values)
+        return values
+
+    @cached_property
+    def _doses(self) -> list[tuple[str, Events]]:
+        found, states = list[tuple[str, Events]](), {state.name for state in self.course.system.states}
+        for regimen in (regimen for regimen in self.course.regimens if regimen.compartment in states):
+            values = self._at_doses(regimen)
+            past = regimen.past_events(values, self.past) if regimen.is_steady else ()
+            found += [(regimen.compartment, events) for events in (*past, *regimen.events(values, self.uniform))]
+        return found
+
+    def _pauses(self, system: System, begin: float, end: float) -> Floats:
+        """Where the equations jump of themselves, which may depend on the inputs that jump."""
+        jumps = {name: own for name, own in self.jumps.items() if name in system.inputs}
+        edges = np.sort(np.clip(side_by_side([begin, *(own.times for own in jumps.values()), end]), begin, end))
+        values = {**self.values, **{name: own.at(edges[..., :-1], after=True) for name, own in jumps.items()}}
+        times = switch_times(system, values, edges[..., 1:], edges[..., :-1])
+        return times.reshape(*times.shape[:3], times.shape[3] * times.shape[4])
+
+    def _events(self, system: System, begin: Floats, times: Floats) -> Iterator[EventGroup]:
+        states = [state.name for state in system.states]
+        if system.switches or system.stairs:
+            pauses = self._pauses(system, begin.min(), times.max(initial=0.0))
+            yield pauses, np.zeros(pauses.shape[-1]), np.full(pauses.shape[-1], PAUSE)
+        for name, own in self.jumps.items():
+            if name in system.inputs:
+                target = 2 * len(states) + system.inputs.index(name)
+                yield own.event_times, own.levels[..., 1:], np.full(own.times.shape[-1], target)
+        for name, (when, sizes, infusing) in self._doses:
+            if name in states:
+                yield when, sizes, np.full(when.shape[-1], states.index(name) + (len(states) if infusing else 0))
+
+    def _batch(
+        self, system: System, start: Floats, begin: Floats, times: Floats, period: int | None
+    ) -> tuple[Batch, tuple[int, ...]]:
+        first = [
+            self.jumps[name].levels[..., :1] if name in self.jumps else self.values[name] for name in system.inputs
+        ]
+        events = event_table(list(self._events(system, begin, times)), len(system.states), begin)
+        inputs, begin, times, *events = (_of_period(x, period) for x in (side_by_side(first), begin, times, *events))
+        return Batch.of(inputs, start, events, begin, times)
+
+    def solve(self, mode: int, start: Floats, begin: Floats, times: Floats, period: int | None = None) -> Floats:
+        """Shaped (trial, subject, period, time, state)."""
+        batch, shape = self._batch(self.course.system, start, begin, times, period)
+        out = solve_batch(self.course.system, mode, self.tolerance, batch, self.course.at)
+        return out.reshape(*shape, *out.shape[1:])
+
+    def _settled(self, start: Floats, period: int | None = None) -> Floats:
+        """The amounts at time 0, with those that reach a steady state in it."""
+        course = self.course
+        if not course.steady or not course.settling.states:
+            return start
+        part, places = course.settling, [course.system.states.index(state) for state in course.settling.states]
+        wanted = _of_period(reduce(np.maximum, (r.value("steady_state", self.values) for r in course.steady)), period)
+        own = start[..., places] + np.zeros_like(wanted)
+        cycle, shape = self._batch(part, own, -self.cycle, np.zeros((1, 1, 1, 1)), period)
+        rows, amounts = np.flatnonzero(np.broadcast_to(wanted[..., 0], shape)), cycle.start.copy()
+        if rows.size == len(amounts):
+            amounts = steady_amounts(part, cycle, self.tolerance, course.at)
+        elif rows.size:
+            amounts[rows] = steady_amounts(part, cycle.take(rows), self.tolerance, course.at)
+        amounts = amounts.reshape(*shape, len(places))
+        if part.reads_time and rows.size:
+            earlier = self._batch(part, amounts, -2 * self.cycle, -self.cycle * (1 + 1e-11), period)[0]
+            check_repeats(part, earlier.take(rows), self.tolerance, course.at)
+        settled = np.broadcast_to(start, (*shape, start.shape[-1])).copy()
+        settled[..., places] = amounts
+        return settled
+
+    def _end_of_period(self, washout: Node, regimens: Sequence[Regimen]) -> Floats:
+        ends = [evaluate(tree, self.values) for tree in self.course.sampling]
+        ends += [regimen.end(self._at_doses(regimen)) for regimen in regimens]
+        return side_by_side([reduce(np.maximum, ends, 0.0) + evaluate(washout, self.values)])
+
+    def from_start(self, times: Floats) -> Floats:
+        course, zero = self.course, np.zeros((1, 1, 1, 1))
+        mode, start = (
+            MODES.index(course.kind),
+            side_by_side([evaluate(s.initial, self.values) for s in course.system.states]),
+        )
+        if course.washout is None:
+            return self.solve(mode, self._settled(start), zero, times)
+        by_period, start, end = [], start[:, :, :1], self._end_of_period(course.washout, course.regimens)
+        for period in range(course.periods):
+            start = self._settled(start, period)
+            by_period.append(self.solve(mode, start, zero, times, period))
+            start = self.solve(STATES, start, zero, end, period)[..., 0, :]
+        return np.concatenate(np.broadcast_arrays(*by_period), axis=2)

@@ -15,7 +15,7 @@ from support import assert_same_results, two_arms
 
 import ctsbayes
 from ctsbayes.cli.terminal import say
-from ctsbayes.dynamics import time_course as course
+from ctsbayes.dynamics import compiled as course
 from ctsbayes.power.approximation import compiled_integrand as fused
 from ctsbayes.report import drawing
 from ctsbayes.results.csv import write_csv

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from ctsbayes import limits
 from ctsbayes.errors import StudyError
 from ctsbayes.language.expressions.fold import Backend, fold
-from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, names_in, walk
+from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, children, names_in, walk
 from ctsbayes.language.model.statements import Assignment
 from ctsbayes.language.model.time_statements import TIME, State
 from ctsbayes.numerics.arrays import Value
@@ -15,6 +15,8 @@ from ctsbayes.numerics.arrays import Value
 Coefficients = dict[int, Node]  # Of each state that appears. The place after the last state holds the constant term.
 _Part = Node | Coefficients | None  # Fixed while the equations are solved; linear in the states; or neither.
 _ZERO = Number(0.0)
+STAIR = "(stair)"
+_ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "round": 0.5}  # Each steps this far past a whole number.
 # The sets of arguments in which an operation is linear, while its others stay fixed.
 _LINEAR_IN = {"+": [{0, 1}], "-": [{0, 1}], "neg": [{0}], "*": [{0}, {1}], "/": [{0}], "where": [{1, 2}]}
 
@@ -50,6 +52,30 @@ class System:
         return linear_coefficients(self)[-1] is not None
 
     @cached_property
+    def reads_time(self) -> bool:
+        return TIME in names_in(*self._trees)
+
+    @cached_property
+    def clock_lines(self) -> tuple[Assignment, ...]:
+        """The lines that no state acts on."""
+        moved = {state.name for state in self.states}
+        for line in self.lines:
+            if moved.intersection(line.uses):
+                moved.add(line.name)
+        return tuple(line for line in self.lines if line.name not in moved)
+
+    @cached_property
+    def stairs(self) -> tuple[Node, ...]:
+        """For `floor(t / 24)` and its kin, inner ones first: the time of the step that is numbered `STAIR`."""
+        lines, found = {line.name: line.tree for line in self.lines}, []
+        for node in (node for tree in self._trees for node in reversed(list(walk(tree)))):
+            if isinstance(node, Call) and node.function in _ROUNDINGS:
+                edge = call("+", Name(STAIR), _ROUNDINGS[node.function])
+                if (time := self._time_when(node.args[0], edge, lines)) is not None:
+                    found.append(time)
+        return tuple(dict.fromkeys(found))
+
+    @cached_property
     def switches(self) -> tuple[Node, ...]:
         """Times at which a condition such as `t > 24` turns. The solver stops there, so it cannot miss a pulse."""
         lines, found = {line.name: line.tree for line in self.lines}, []
@@ -60,8 +86,26 @@ class System:
                         found.append(time)
         return tuple(dict.fromkeys(found))
 
+    @cached_property
+    def _of_states(self) -> frozenset[str]:
+        return self._changing - {TIME, *(line.name for line in self.clock_lines)}
+
+    @cached_property
+    def _flowing(self) -> set[str]:
+        """The names that change between one stair and the next."""
+        names = {TIME, *self._of_states}
+        for line in self.clock_lines:
+            if self._flows(line.tree, names):
+                names.add(line.name)
+        return names
+
+    def _flows(self, tree: Node, names: set[str]) -> bool:
+        if isinstance(tree, Call) and tree.function in _ROUNDINGS:
+            return not self._of_states.isdisjoint(names_in(tree))
+        return tree.name in names if isinstance(tree, Name) else any(self._flows(c, names) for c in children(tree))
+
     def _is_fixed(self, tree: Node) -> bool:
-        return not self._changing.intersection(names_in(tree))
+        return not self._flows(tree, self._flowing)
 
     def _time_when(self, moving: Node, value: Node, lines: Mapping[str, Node]) -> Node | None:
         """Solve moving = value for t, where `moving` is t under fixed shifts and scalings."""

@@ -69,7 +69,8 @@ class _Builder:
                 for index, written in enumerate(regimens):
                     args = {key: self.checked(tree, value) for key, tree in written.items()}
                     if len(entry.values) > 1:
-                        args["count"] = call("*", args["count"], call("==", Name(PERIOD), period))
+                        for key in args.keys() & {"count", "steady_state"}:
+                            args[key] = call("*", args[key], call("==", Name(PERIOD), period))
                     yield Regimen(name, args, value.start, f"(missed {name} {period} {index})")
 
     def schedule(self) -> Schedule:

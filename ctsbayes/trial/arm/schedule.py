@@ -1,17 +1,18 @@
 """Periods and time in one arm: its schedule, the steps that solve curves, and the levels that follow."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ctsbayes.dynamics.dosing import Regimen
 from ctsbayes.dynamics.time_course import TimeCourse
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.distributions.correlation import Correlation
 from ctsbayes.language.expressions.tree import Name, Node, Number, names_in
+from ctsbayes.language.model.dose_statements import LatestDose
 from ctsbayes.language.model.levels import RepeatedMeasures, Varies, resolve_levels, unclear_level
 from ctsbayes.language.model.ode_system import system_for
-from ctsbayes.language.model.statements import Assignment, Random
-from ctsbayes.language.model.time_statements import OF_CURVE, TIME, ExposureMetric, State
+from ctsbayes.language.model.statements import Assignment, DoseProperty, Random
+from ctsbayes.language.model.time_statements import OF_CURVE, TIME, ExposureMetric, State, Stepwise
 from ctsbayes.language.model.variable import Level
 from ctsbayes.trial.arm.steps import Step, TimeAxis, Titration
 
@@ -24,17 +25,44 @@ class Schedule:
     washout: Node | None
 
 
+def _with_properties(regimen: Regimen, properties: Sequence[DoseProperty]) -> Regimen:
+    """The model's properties of doses fill in for arguments not given. A given duration also overrules a rate."""
+    stated = {*regimen.args, *(["rate"] if "duration" in regimen.args else [])}
+    own = {p.kind: Name(p.name) for p in properties if p.compartment == regimen.compartment and p.kind not in stated}
+    if {"duration", "rate"} <= own.keys():
+        raise StudyError(
+            f"the model gives both duration({regimen.compartment}) and rate({regimen.compartment}), and a dose can "
+            "follow only one. Remove the other, or give doses(...) a duration (0 for a bolus).",
+            regimen.at,
+        )
+    return replace(regimen, args=regimen.args | own)
+
+
 def with_time_courses(steps: Sequence[Step | State], schedule: Schedule, changing: set[str]) -> list[Step]:
-    """Replace the states and the summaries of curves by steps that solve for them. `steps` are in order."""
+    """Replace states, stepwise values and summaries of curves by steps that solve for them. `steps` are in order."""
     curves = [step for step in steps if isinstance(step, State | Assignment) and step.name in changing]
     noisy = {step.name: step for step in steps if isinstance(step, Random) and step.name in changing}
+    properties = [step for step in steps if isinstance(step, DoseProperty)]
+    jumping = [step for step in steps if isinstance(step, Stepwise)]
 
     def time_course(
-        names: tuple[str, ...], kind: str, output: Node, times: tuple[Node, ...], source: State | ExposureMetric
+        names: tuple[str, ...],
+        kind: str,
+        output: Node,
+        times: tuple[Node, ...],
+        source: State | Stepwise | ExposureMetric,
     ) -> TimeCourse:
         system = system_for(output, curves, names)
         solved = tuple(state.name for state in system.states)
-        regimens = tuple(r for r in schedule.regimens if schedule.washout or r.compartment in solved)
+        written = [r for r in schedule.regimens if schedule.washout or r.compartment in solved]
+        regimens = [_with_properties(regimen, properties) for regimen in written]
+        of_doses = system_for(Number(0), curves, [name for regimen in regimens for name in regimen.uses])
+        inputs = {*system.inputs, *of_doses.inputs}
+        stepwise = tuple(step for step in jumping if step.name in inputs)
+        read = {step.compartment for step in stepwise if isinstance(step, LatestDose)}
+        only_read = [r for r in schedule.regimens if r.compartment in read and r not in written]
+        fixed = [(s.initial, s.at) for s in system.states]
+        fixed += [(tree, r.at) for r in written + only_read for tree in r.args.values()]
         for name in noisy.keys() & system.inputs:
             if isinstance(source, State) and noisy[name].level is None:
                 raise unclear_level(noisy[name], Level.TIME)
@@ -43,16 +71,25 @@ def with_time_courses(steps: Sequence[Step | State], schedule: Schedule, changin
                 "time) or nca(...) for its samples, or use the noise-free variable behind it.",
                 source.at,
             )
-        fixed = [(s.initial, s.at) for s in system.states]
-        fixed += [(tree, r.at) for r in regimens for tree in r.args.values()]
         for tree, at in fixed + [(tree, source.at) for tree in times if kind != "states"]:
             if moving := changing.intersection(names_in(tree)):
                 problem = (
                     f"{quoted(min(moving))} changes with time, so it cannot set a dose, a time or an initial value."
                 )
                 raise StudyError(f"{problem} Use a value that is fixed for the subject.", at)
-        carried = (schedule.washout, schedule.times, schedule.periods) if schedule.washout else ()
-        return TimeCourse(solved if kind == "states" else names, kind, system, times, regimens, source.at, *carried)
+        for name in [*(state.name for state in of_doses.states), *sorted(noisy.keys() & of_doses.inputs)]:
+            raise StudyError(
+                f"the lag, bioavailability, duration or rate of a dose cannot depend on {quoted(name)}, which is a "
+                "compartment or a sample. It may use t, dose_time(...), last_dose(...) and what is drawn per occasion.",
+                of_doses.lines[-1].at,
+            )
+        own = solved if kind == "states" and solved else names
+        course = TimeCourse(
+            own, kind, system, times, (*regimens, *only_read), source.at, stepwise=stepwise, at_doses=of_doses.lines
+        )
+        if schedule.washout:
+            return replace(course, washout=schedule.washout, sampling=schedule.times, periods=schedule.periods)
+        return course
 
     states = [step for step in steps if isinstance(step, State)]
     names = tuple(state.name for state in states)
@@ -60,6 +97,8 @@ def with_time_courses(steps: Sequence[Step | State], schedule: Schedule, changin
     for step in steps:
         if isinstance(step, ExposureMetric) and step.kind in OF_CURVE:
             made.append(time_course(step.names, step.kind, step.tree, step.times, step))
+        elif isinstance(step, Stepwise):
+            made.append(time_course(step.names, "states", Name(step.name), (Name(TIME),), step))
         elif not isinstance(step, State):
             made.append(step)
     return made
