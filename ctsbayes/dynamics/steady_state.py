@@ -97,7 +97,7 @@ def _by_newton(system: System, cycle: Batch, tolerance: float, at: Location) -> 
         rows = rows[left.max(axis=1) > max(tolerance, 1e-8)]
         if not rows.size:
             return found, -1
-    return found, int(left.max(axis=0).argmax())
+    return found, int(np.abs(change[left.max(axis=1).argmax()]).argmax())
 
 
 def steady_amounts(system: System, cycle: Batch, tolerance: float, at: Location) -> Floats:

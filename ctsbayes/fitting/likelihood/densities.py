@@ -1,8 +1,9 @@
 """The language's distributions as differentiable log densities, and as maps from the whole real line."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 import pymc as pm
@@ -11,9 +12,7 @@ import pytensor.tensor as pt
 from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.fitting.likelihood.tensors import apply, express, is_unknown, take, tensor
 from ctsbayes.language.distributions.base import Distribution
-from ctsbayes.language.distributions.compound import PointMass
-from ctsbayes.language.distributions.families import FAMILIES
-from ctsbayes.language.distributions.spec import DistributionSpec, require
+from ctsbayes.language.distributions.spec import DistributionSpec, require, simple_distribution
 from ctsbayes.numerics.arrays import Value, Values
 
 GAUSSIAN = ("normal", "lognormal")
@@ -44,6 +43,18 @@ def _negative_binomial(x: Value, mean: Value, dispersion: Value) -> Value:
     return ways - size * pt.log1p(mean / size) + _xlog(x, mean / (mean + size))
 
 
+def _at_category(x: Value, values: Sequence[Value]) -> Value:
+    return sum(pt.switch(pt.eq(pt.floor(x), k), value, 0.0) for k, value in enumerate(values))
+
+
+def _ordered_logistic(x: Value, eta: Value, *cutpoints: Value) -> Value:
+    """expit(b) - expit(a) is expit(b) expit(-a) (1 - exp(a - b)), whose logarithm keeps both far tails."""
+    under = [-pt.softplus(eta - cutpoint) for cutpoint in cutpoints]
+    over = [-pt.softplus(cutpoint - eta) for cutpoint in cutpoints]
+    widths = [log_weight(-pt.expm1(low - high)) for low, high in pairwise(cutpoints)]
+    return _at_category(x, [under[0], *map(sum, zip(under[1:], over, widths, strict=False)), over[-1]])
+
+
 def _student_above(x: Value, df: Value, mean: Value, scale: Value) -> Value:
     t = (x - mean) / scale
     far = pt.betainc(df / 2, 0.5, pt.minimum(df / (df + t**2), 1 - 1e-15)) / 2
@@ -61,6 +72,7 @@ _LOG_DENSITY: dict[str, Callable[..., Value]] = {
     "bernoulli": lambda x, p: log_weight(pt.switch(pt.eq(x, 1), p, 1 - p)),
     "poisson": lambda x, rate: _xlog(x, rate) - rate - pt.gammaln(x + 1),
     "negative_binomial": _negative_binomial,
+    "ordered_logistic": _ordered_logistic,
     "point": lambda x, value: pt.zeros_like(x),
 }
 
@@ -77,6 +89,7 @@ _ABOVE: dict[str, Callable[..., Value]] = {
     "bernoulli": lambda x, p: p,
     "poisson": lambda x, rate: pt.gammainc(pt.floor(x) + 1, rate),
     "negative_binomial": lambda x, mean, k: pt.betainc(pt.floor(x) + 1, 1 / k, k * mean / (1 + k * mean)),
+    "ordered_logistic": lambda x, eta, *cutpoints: _at_category(x, [pt.sigmoid(eta - cut) for cut in cutpoints]),
 }
 
 
@@ -107,7 +120,7 @@ class Density:
     @property
     def _plain(self) -> Distribution:
         """The family's own record, if this has no parts."""
-        return PointMass(*self.args) if self.family == "point" else FAMILIES[self.family](*self.args)
+        return simple_distribution(self.family, self.args)
 
     def _in_pymc(self) -> Value:
         name, *keywords = self._plain.pymc
