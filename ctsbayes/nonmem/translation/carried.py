@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, children
+from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, children, substitute
 from ctsbayes.nonmem.translation.algebra import ZERO, build
 from ctsbayes.nonmem.translation.evidence import COMPARTMENT, Evidence
 from ctsbayes.nonmem.translation.program import Program, carried, index_of, value_of
@@ -89,16 +89,30 @@ class _Carried:
         tested = self.program.behind(*_conditions(line.tree))
         if len(setting) == len(cases) or not any(records.any() for _, records in setting):
             return None
-        if "TIME" not in tested and tested & {"AMT", "EVID"}:
+        if "TIME" not in tested and tested & {"AMT", "EVID"} and self._holds_for_any_amount(line.tree, cases):
             resets = [case for case in setting if len(setting) > 1 and isinstance(case[0], Number)]
             starts = [case for case in resets if not (case[1] & ~(first & ~self.evidence.doses)).any()]
             at_doses = [case for case in setting if not any(case is start for start in starts)]
             initial = starts[0][0] if starts else ZERO
             if len(at_doses) == 1 and len(starts) <= 1 and (latest := self.from_latest_dose(*at_doses[0], initial)):
                 return latest
+        is_about_doses = COMPARTMENT in self.evidence.columns and tested & _OF_A_RECORD <= {"AMT", "EVID"}
+        if is_about_doses and tested & _OF_A_RECORD:
+            return None  # Each subject's one dose is on the first record, but a design may have more.
         if len(setting) == 1 and np.array_equal(setting[0][1], first):
             return self.from_first_record(setting[0][0])
         return None
+
+    def _holds_for_any_amount(self, tree: Node, cases: list[tuple[Node, Flags]]) -> bool:
+        values = self.program.values({**self.evidence.columns, "AMT": self.evidence.column("AMT") * 1e-12})
+        with_tiny_doses = _cases(tree, values, np.ones_like(self.evidence.first))
+        return all(np.array_equal(a, b) for (_, a), (_, b) in zip(cases, with_tiny_doses, strict=True))
+
+
+def _set_again(program: Program, key: str) -> list[str]:
+    """The lines of later records that set the same variable."""
+    line = program.lines[key]
+    return [other for other, later in program.lines.items() if later.named and later.name == line.name and other != key]
 
 
 def _reached(program: Program, values: Values, roots: Mapping[str, Flags]) -> dict[str, Flags]:
@@ -132,8 +146,15 @@ def _records_of(name: str, evidence: Evidence) -> Flags:
 def resolve_carried(program: Program, evidence: Evidence, items: set[str], roots: list[str]) -> None:
     """Replace what is set at each dose or on the first record, and what no record of the data would ever carry."""
     for key in [key for key, line in program.lines.items() if line.named and f"{line.name}#0" in line.uses]:
+        line, again = program.lines[key], _set_again(program, key)
+        repeat = substitute(line.tree, {carried(line.name).name: Name(key)})
+        if any(program.lines[other].tree != repeat for other in again):
+            continue
         if tree := _Carried(program, evidence, items).replacement(key):
             program.set_tree(key, tree)
+            for other in again:
+                program.set_tree(other, Name(key))
+                program.keep(other, named=False)
             program.prune()
     values = program.values(evidence.columns)
     needed = _reached(program, values, {key: _records_of(program.lines[key].name, evidence) for key in roots})

@@ -21,6 +21,7 @@ from ctsbayes.nonmem.translation.syntax import read_code
 from ctsbayes.nonmem.translation.writing import Writer, statement_of
 
 _OF_DOSES = ("AMT", "RATE", "SS", "II", "ADDL")
+_COUNTERS = ("IREP", "NREP", "NIREC", "NDREC", "NINDR", "LIREC", "NEWL2", "DOSTIM", "TSTATE", "OBJI")
 _OF_EVENTS = (*_OF_DOSES, "EVID", "MDV", "CMT")
 
 
@@ -78,7 +79,8 @@ class _Translator:
             self._take_at_first_record(of_pk)
         scope.pop("CALLFL", None)
         kinetics = Kinetics(program, self.stream, compartments, scope)
-        scope = self._run("DES", scope | {"T": Name("T")})
+        own_t = {"T": scope["T"]} if "T" in scope else {}  # T is the time only in $DES.
+        scope = self._run("DES", scope | {"T": Name("T")}) | own_t
         kinetics.equations(scope)
         kinetics.dose_properties()
         scope["F"] = kinetics.prediction(self._observed_compartments())
@@ -112,6 +114,9 @@ class _Translator:
         scope |= {**SWITCHES, "F_FLAG": Number(_kind_of_y(stream))}
         scope = self._subpopulations(scope)
         scope = self._run("PRED", scope) if stream.named("PRED") else self._predpp(scope)
+        if "PRED_IGNORE_DATA" in scope:
+            problem = "PRED_IGNORE_DATA drops records from within the code, which is not translated."
+            raise StudyError(f"{problem} Use IGNORE in $DATA.", program.at(names_in(scope["PRED_IGNORE_DATA"])[0]))
         if "Y" not in scope:
             raise StudyError("the code never sets Y while NONMEM estimates. Define it.", self._at)
         program.add(Line("F_FLAG", scope["F_FLAG"], self._at.line or 0, "$ERROR", named=True))
@@ -140,6 +145,9 @@ class _Translator:
         for key, number in self._statements(*DOSE_PROPERTIES).items():
             facts = with_values({"EVID": 1, "MDV": 1, "CMT": number}) | {Name("AMT"): Name(f"last_dose({number})")}
             program.set_tree(key, program.given(program.lines[key].tree, facts, "_dose"))
+        at_start = {"NEWIND": 1.0} | ({} if self.evidence.column("TIME")[self.evidence.first].any() else {"TIME": 0.0})
+        for key in self._statements("A_0"):
+            program.set_tree(key, program.given(program.lines[key].tree, with_values(at_start), "_start"))
         program.prune()
         for key in self._kinetic:
             behind = program.behind(Name(key))
@@ -166,6 +174,8 @@ class _Translator:
         for name in line.uses:
             if name.endswith("#0") and name[:-2] in assigned:
                 return f"uses the value that {name[:-2]} had on the record before"
+            if name.endswith("#0") and name[:-2] in _COUNTERS:
+                return f"uses NONMEM's own {name[:-2]}"
             if name.endswith("#0"):
                 return f"uses {name[:-2]}, which neither $INPUT nor the code defines"
             if name in ("DV", "NEWIND") or (name == "CMT" and self.compartments.names):
