@@ -43,3 +43,14 @@ def test_it_is_a_prior_too():
 )
 def test_impossible_cutpoints_are_refused(cutpoints, words):
     assert words in refusal(lambda: two_arms(f"y ~ ordered_logistic(treated, {cutpoints})").run())
+
+
+def test_a_formula_integrates_over_a_random_effect():
+    found = row(two_arms(f"e ~ normal(0, 1)\ny ~ ordered_logistic(0.4 * treated + e, {TEXT})", 200, {}))
+    nodes, weights = special.roots_hermitenorm(60)
+    active, control = (
+        stats.rv_discrete(values=(range(5), np.average([chances(eta + e) for e in nodes], 0, weights)))
+        for eta in (0.4, 0)
+    )
+    z = (active.mean() - control.mean()) / np.sqrt((active.var() + control.var()) / 200)
+    assert found["assurance"] == pytest.approx(stats.norm.sf(1.959964 - z), abs=1e-4)

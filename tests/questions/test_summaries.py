@@ -106,6 +106,7 @@ def test_a_mean_that_does_not_exist_is_called_rough():
         ("k > 1", "not a summary"), ("maen(k)", "'mean'"), ("quantile(k)", "level"), ("quantile(k, 95)", "write 0.95"),
         ("mean(kk)", "'k'"), ("mean(A)", "changes with time"), ("geomean(k - 1)", "negative"), ("mean(log(-k))", "NaN"),
         ("mean(at(B, 1))", "'B'"), ("mean(observed(A, 1))", "times"), ("mean(mean(k))", "not a function"),
+        ("mean(at(last_dose(k), 1))", "needs a compartment"),
     ],
 )  # fmt: skip
 def test_a_faulty_summary_is_refused(line, words):

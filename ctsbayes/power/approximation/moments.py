@@ -11,6 +11,7 @@ from functools import reduce
 import numpy as np
 
 from ctsbayes.language.distributions.correlation import linked_groups
+from ctsbayes.language.distributions.ordered import OrderedLogistic
 from ctsbayes.language.distributions.spec import DistributionSpec, alternatives, assemble
 from ctsbayes.language.expressions.tree import Node
 from ctsbayes.numerics.arrays import Value
@@ -158,7 +159,7 @@ class MomentFinder:
         fixed = {tree: forms.constant_value(arg) for tree, arg in form.args.items()}
         if len(cases := alternatives(form.distribution, fixed.get)) > 1:
             return mixed([chance for chance, _ in cases], [self(replace(form, distribution=own)) for _, own in cases])
-        if (known := assemble(form.distribution, form.args.__getitem__).moments()) is None:
+        if (known := _given_arguments(form)) is None:
             return _summed(form.distribution, fixed) or self._integral(form)
         between = self(known[0])
         if form.distribution.family == "bernoulli":
@@ -178,6 +179,17 @@ class MomentFinder:
             return _binary(self._integral(form).mean)
         rest = forms.linear(gap.offset, {term: weight for term, weight in gap.terms.items() if term not in own})
         return _binary(self._integral(forms.apply("Phi", rest / Linear(sd))).mean)
+
+
+def _given_arguments(form: Drawn) -> tuple[Form, Form] | None:
+    """The mean and variance as forms of the distribution's arguments, where those are known."""
+    distribution = assemble(form.distribution, form.args.__getitem__)
+    if not isinstance(distribution, OrderedLogistic):
+        return distribution.moments()
+    beyond = [forms.apply("expit", distribution.eta - cutpoint) for cutpoint in distribution.cutpoints]
+    mean = reduce(Form.__add__, beyond)
+    square = reduce(Form.__add__, [chance * (2.0 * k + 1) for k, chance in enumerate(beyond)])
+    return mean, square - mean * mean
 
 
 def _summed(spec: DistributionSpec, fixed: Mapping[Node, Value | None]) -> Moments | None:

@@ -35,7 +35,7 @@ def check_statistic(statistic: Statistic, arm_model: ArmModel, outside: Sequence
         shown = f"{name[1:].split()[0]}(...)" if name in lifted else quoted(name)
         if arm_model.by_time(name):
             problem = f"{shown} changes with time, and a summary needs one value a subject."
-            hint = f"Use at({name}, time), auc(...), trough(...), or for a sample, observed({name}, time)."
+            hint = "Put it inside at(x, time), auc(...) or trough(...), or for a sample, observed(y, time)."
         elif arm_model.schedule.periods > 1 and Varies.PERIOD in arm_model.varies.get(name, Varies.NEVER):
             problem = f"{shown} changes between the periods of a crossover, and a summary needs one value a subject."
             hint = "Summarise it in a scenario that has an arm for each treatment."

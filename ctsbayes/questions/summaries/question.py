@@ -9,9 +9,10 @@ from functools import partial
 import numpy as np
 
 from ctsbayes import limits
-from ctsbayes.errors import StudyError, quoted
+from ctsbayes.errors import StudyError, quoted, suggestion
 from ctsbayes.execution.workers import Workers
-from ctsbayes.language.model.time_statements import ExposureMetric
+from ctsbayes.language.model.dose_statements import LatestDose
+from ctsbayes.language.model.time_statements import ExposureMetric, State
 from ctsbayes.numerics.arrays import Floats, Values
 from ctsbayes.power.plan import Plan, arm_models_of
 from ctsbayes.power.result import some_draws
@@ -148,10 +149,17 @@ def _read(plan: Plan, options: Options) -> tuple[list[Statistic], Mapping[str, A
     if not 1 <= len(list(options)) <= limits.ANALYSES:
         raise options.error(f"summaries takes from 1 to {limits.ANALYSES} lines, as in 'attainment: mean(conc > 1)'.")
     metrics = [statement for statement in model.statements if isinstance(statement, ExposureMetric)]
-    known = len(metrics)
-    statistics = [Statistic.read(name, options.formula(name), metrics) for name in options]
+    latest = {statement.name: statement for statement in model.statements if isinstance(statement, LatestDose)}
+    statistics = [Statistic.read(name, options.formula(name), metrics, latest) for name in options]
+    compartments = [statement.name for statement in model.statements if isinstance(statement, State)]
+    for dose in (dose for dose in latest.values() if dose.compartment not in compartments):
+        hint = suggestion(dose.compartment, compartments, "compartments")
+        raise StudyError(
+            f"{dose.kind}(...) needs a compartment, and {quoted(dose.compartment)} is not one. {hint}", dose.at
+        )
     arm_models = plan.arm_models
-    if added := metrics[known:]:
+    lifted: list[LatestDose | ExposureMetric] = [*latest.values(), *metrics]
+    if added := [statement for statement in lifted if statement.name not in model.variables]:
         extended = replace(scenario, model=replace(model, statements=(*model.statements, *added)))
         arm_models = arm_models_of(extended, scenario.design)
     for arm_model in arm_models.values():

@@ -8,6 +8,7 @@ from ctsbayes.errors import Location, StudyError, quoted, suggestion
 from ctsbayes.language.distributions.spec import DISTRIBUTIONS
 from ctsbayes.language.expressions.functions import check_calls, check_names, evaluate
 from ctsbayes.language.expressions.tree import Call, Formula, Node, Number
+from ctsbayes.language.model.dose_statements import LatestDose, lift_latest_doses
 from ctsbayes.language.model.time_statements import ExposureMetric, lift_summaries
 from ctsbayes.numerics.arrays import Floats, Values
 
@@ -24,8 +25,10 @@ class Statistic:
     level: Node  # Of a quantile, as an expression of settings.
 
     @classmethod
-    def read(cls, name: str, formula: Formula, metrics: list[ExposureMetric]) -> "Statistic":
-        """Calls such as auc(...) are lifted out, and added to `metrics`."""
+    def read(
+        cls, name: str, formula: Formula, metrics: list[ExposureMetric], latest: dict[str, LatestDose]
+    ) -> "Statistic":
+        """Calls such as auc(...) and last_dose(...) are lifted out, and added to `metrics` and `latest`."""
         node, at = formula.tree, formula.at
         if not isinstance(node, Call) or node.function not in KINDS:
             named = isinstance(node, Call) and node.function.isidentifier()
@@ -39,7 +42,8 @@ class Statistic:
         if node.keywords or len(node.args) != (2 if is_quantile else 1):
             usage = "quantile(x, level)" if is_quantile else f"{node.function}(x)"
             raise StudyError(f"write {usage}, with arguments by position.", at)
-        tree, level = lift_summaries(node.args[0], at, metrics), node.args[1] if is_quantile else Number(0.5)
+        tree = lift_summaries(lift_latest_doses(node.args[0], at, latest), at, metrics)
+        level = node.args[1] if is_quantile else Number(0.5)
         check_calls(tree, at, DISTRIBUTIONS)
         check_calls(level, at)
         return cls(name, formula.text, at, node.function, tree, level)
