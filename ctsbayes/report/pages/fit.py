@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ctsbayes.fitting.run import LEAST_ESS, MOST_R_HAT, Fitted
-from ctsbayes.numerics.arrays import Floats, Ints
+from ctsbayes.numerics.arrays import Floats
+from ctsbayes.numerics.bins import time_bins
 from ctsbayes.report.drawing import BLUE, GREY, ORANGE, panels, picture, short, styled
 from ctsbayes.report.numbers import count, plain
 from ctsbayes.report.page import Block, Code, HtmlTable, Page, Paragraph, Picture, Section
@@ -94,20 +95,10 @@ def _predictive(fit: Fitted) -> Picture:
     return picture(figure, "New subjects, simulated from the posterior with the real inputs, against the real ones.")
 
 
-def _time_bins(times: Floats) -> list[Ints]:
-    """Neighbouring times, in up to 20 groups of at least 8 values. Equal times stay together."""
-    least, order = max(8, len(times) // 20), np.argsort(times, kind="stable")
-    cuts = [0]
-    for cut in np.flatnonzero(np.diff(times[order])) + 1:
-        if min(cut - cuts[-1], len(times) - cut) >= least:
-            cuts.append(int(cut))
-    return np.split(order, cuts[1:])
-
-
 @styled
 def _over_time(fit: Fitted, name: str) -> Picture:
     times, real, simulated = fit.times[name], fit.observed[name], fit.replicated[name]
-    bins = _time_bins(times)
+    bins = time_bins(times)
     middles = [np.median(times[rows]) for rows in bins]
     figure, (panel,) = panels(1, height=3.8)
     panel.plot(times, real, ".", color=GREY, markersize=4, alpha=0.6, label="Samples", rasterized=len(real) > 2000)
