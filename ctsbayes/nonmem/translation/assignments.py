@@ -7,7 +7,7 @@ from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.language.expressions.functions import ALL
 from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call
 from ctsbayes.nonmem.stream import ControlStream
-from ctsbayes.nonmem.translation.algebra import ONE, RENAMED, REWRITTEN, ZERO, build
+from ctsbayes.nonmem.translation.algebra import ONE, RENAMED, REWRITTEN, ZERO, build, size
 from ctsbayes.nonmem.translation.program import Line, Program, carried, index_of
 from ctsbayes.nonmem.translation.result import Omission
 from ctsbayes.nonmem.translation.syntax import Assign, Comment, If, Skipped, Statement, Unreadable, Verbatim
@@ -18,6 +18,8 @@ Scope = dict[str, Node]  # What each variable holds at a point of the code.
 SWITCHES: Mapping[str, Node] = {"ICALL": Number(2.0), "COMACT": ZERO, "NPDE_MODE": ZERO, "A_0FLG": ONE}
 _FOR_NONMEM = ("F_FLAG", "CALLFL", "MDVRES", "DV_LOQ", "DV_LAQ", "MTDIFF", "NSPOP")
 _ARRAYS = ("THETA", "ETA", "EPS", "ERR", "A", "A_0", "DADT", "P", "COM", "MTIME", "MPAST", "OMEGA", "SIGMA")
+_HOMES = {"DADT": "$DES", "A_0": "$PK"}
+_LONGEST_ARGUMENT = 500  # Nodes. Some functions are written with an argument several times.
 _SYNONYMS = {"A_INITIAL": "A_0"}
 
 
@@ -52,6 +54,8 @@ class Assignments:
         if function in _ARRAYS:
             return self._element(function, self._subscripts(tree, scope, line), scope, line)
         if (function, len(args)) in REWRITTEN:
+            if max(map(size, args)) > _LONGEST_ARGUMENT:
+                raise StudyError(f"an argument of {function} is too long. Give it a line of its own.", self._at(line))
             return REWRITTEN[function, len(args)](*args)
         name = RENAMED.get(function, function)
         if name in ALL and (ALL[name].arity or max(len(args), 2)) != len(args):
@@ -141,6 +145,9 @@ class Assignments:
             name = target.name
         if any(index_of(name, array) for array in ("THETA", "ETA", "EPS", "ERR", "A", "A_U")):
             raise StudyError(f"the code sets {name}, which cannot be translated. Use a new variable.", self._at(line))
+        for array, home in _HOMES.items():
+            if index_of(name, array) and self._section != home:
+                raise StudyError(f"{name} can be set only in {home}. Move it there.", self._at(line))
         tree = self.resolved(statement.tree, scope, line)
         self._assigned.add(name)
         self._recursive |= self._read & {name}

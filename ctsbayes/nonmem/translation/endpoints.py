@@ -9,7 +9,7 @@ import numpy as np
 from ctsbayes.errors import StudyError
 from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, substitute, walk
 from ctsbayes.nonmem.stream import ControlStream
-from ctsbayes.nonmem.translation.algebra import COMPARISONS, ZERO, rewrite, with_values
+from ctsbayes.nonmem.translation.algebra import COMPARISONS, ZERO, rewrite, size, with_values
 from ctsbayes.nonmem.translation.evidence import Evidence, equality_tests
 from ctsbayes.nonmem.translation.likelihoods import (
     OwnLikelihood,
@@ -27,6 +27,7 @@ _USUAL_SELECTORS = (*_ONLY_SELECTORS, "YTYPE", "TYPE", "FLAG")
 _NEVER_SELECTORS = ("ID", "TIME", "DV", "AMT", "EVID", "MDV")
 _PREDICTIONS = ("IPRED", "IPRE", "IPRD", "F")
 _MOST_ENDPOINTS, _MOST_FLAGS = 20, 4
+_LONGEST_CONDITION = 200  # Nodes.
 _FAR = 1e30
 
 
@@ -211,6 +212,6 @@ def _likelihood(y: Node, flag: float) -> Node:
 def _written_out(program: Program, tree: Node) -> Node:
     needed, trees = program.behind(tree), dict[str, Node]()
     for key, line in program.lines.items():
-        if key in needed and len(trees) < _MOST_ENDPOINTS:
-            trees[key] = substitute(line.tree, trees)
+        if key in needed and size(written := substitute(line.tree, trees)) <= _LONGEST_CONDITION:
+            trees[key] = written
     return substitute(tree, trees)

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 
+from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError
 from ctsbayes.language.expressions.functions import ALL
 from ctsbayes.language.expressions.tree import Call, Name, Number, call, names_in, walk
@@ -124,6 +125,7 @@ class _Translator:
             program.left_out.append(Omission("$INFN", record.at.line or 0, "it runs before and after the estimation"))
         self.assignments.finish()
         program.inline(spared=["Y"])  # Each endpoint keeps the comments of its own branch.
+        limits.check_size(len(program.lines), 2 * limits.MODEL_STATEMENTS, "variables in its code", program.source)
 
     def _statements(self, *kinds: str) -> dict[str, int]:
         """The lines about compartments that are of these kinds, each with its compartment."""
@@ -170,9 +172,8 @@ class _Translator:
         for node in walk(line.tree) if line.level is None else ():
             if isinstance(node, Call) and node.function not in ALL:
                 return f"uses the function {node.function.upper()}, which model text does not have"
-        assigned = {other.name for other in self.program.lines.values()}
         for name in line.uses:
-            if name.endswith("#0") and name[:-2] in assigned:
+            if name.endswith("#0") and any(other.name == name[:-2] for other in self.program.lines.values()):
                 return f"uses the value that {name[:-2]} had on the record before"
             if name.endswith("#0") and name[:-2] in _COUNTERS:
                 return f"uses NONMEM's own {name[:-2]}"

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import count
 
 from ctsbayes.language.expressions.parser import RESERVED
@@ -78,25 +79,29 @@ class Writer:
         for key in (*(key for key in reversed(lines) if lines[key].named), *(k for k in lines if not lines[k].named)):
             self._name(key, re.sub(r"\W", "", lines[key].name) + lines[key].suffix)
 
-    def _tree(self, tree: Node) -> Node:
+    @cached_property
+    def _written(self) -> dict[str, Node]:
         names: dict[str, Node] = {"T": Name("t"), "TIME": Name("t")}
         for key, name in self.names.items():
             names[key] = Name(name)
             if number := index_of(key, "A"):
                 names |= {f"{kind}({number})": call(kind, Name(name)) for kind in ("dose_time", "last_dose")}
-        return substitute(tree, names)
+        return names
 
     def _statement(self, key: str, line: Line) -> str:
-        tree = self._tree(line.tree)
+        tree = substitute(line.tree, self._written)
         if line.level:
             return draw_text([self.names[key]], tree, line.level, line.comment)
         if not (line.named and (statement := statement_of(line))):
             return equation_text(self.names[key], tree, line.comment)
         kind, compartment = statement[0], self.names[f"A({statement[1]})"]
+        texts = []
+        if key in self.used:  # The code reads it too, so it needs a name.
+            texts, tree = [equation_text(self.names[key], tree)], self._written[key]
         if kind == "DADT":
-            return rate_text(compartment, tree, line.comment)
+            return "\n".join([*texts, rate_text(compartment, tree, line.comment)])
         left = call(compartment, 0) if kind == "A_0" else call(kind, Name(compartment))
-        return equation_text(left, tree, line.comment)
+        return "\n".join([*texts, equation_text(left, tree, line.comment)])
 
     def blocks(self, array: str) -> list[Block]:
         """Those that are drawn."""
@@ -152,7 +157,7 @@ class Writer:
         return sections
 
     def text(self, eta_level: str) -> str:
-        occasion = [equation_text("occasion", self._tree(Name(item))) for item in filter(None, [self.occasions.item])]
+        occasion = [equation_text("occasion", self._written[item]) for item in filter(None, [self.occasions.item])]
         sections = {
             "Random effects": [*occasion, *self._draws("ETA", eta_level), *self._draws("EPS", "time")],
             **self._sections(),

@@ -89,6 +89,11 @@ def test_an_initial_amount_under_a_test_for_the_first_record(condition):
     assert "central(0) = THETA1" in statements(run("ADVAN1", f"K=1\nIF ({condition}) A_0(1)=THETA(1)"))
 
 
+def test_a_rate_can_be_read_and_the_output_collects_what_is_lost():
+    translation = run("ADVAN13\n$MODEL NCOMP=2", "K=3\n$DES\nDADT(1)=-K*A(1)\nDADT(2)=-DADT(1)/3", "Y=A(3)+EPS(1)")
+    assert rates_of(translation, [2.0, 0.0, 0.0]) == pytest.approx([-6, 2, 4])
+
+
 @pytest.mark.parametrize(("scale", "expected"), [("", 6), ("S2=2", 3), ("SC=3", 2), ("S1=2", 6)])
 def test_scaling(scale, expected):
     assert values_of(run("ADVAN2", f"K=1\nKA=2\n{scale}"), central=6.0)["F"] == expected
@@ -121,6 +126,7 @@ def test_properties_of_doses():
         ("ADVAN6\n$MODEL NCOMP=1", "K=1", r"Add \$DES"),
         ("ADVAN9\n$MODEL NCOMP=1", "K=1\n$AES\nE(1)=A(1)", r"\$AES"),
         ("ADVAN5\n$MODEL NCOMP=12", "K112=1", "K1T12"),
+        ("ADVAN1", "K=1\nDADT(1)=2", r"only in \$DES"),
         ("ADVAN1", "K=1\nTSCALE=2", "TSCALE"),
     ],
 )
