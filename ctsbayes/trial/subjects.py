@@ -1,5 +1,6 @@
 """Sampling the subjects of one arm. Every array broadcasts to (trial, subject, period, time)."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,10 +16,13 @@ from ctsbayes.language.expressions.functions import evaluate, has_nan
 from ctsbayes.language.model.interpret import Interpreter
 from ctsbayes.language.model.statements import Assignment, Random
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric
+from ctsbayes.language.model.variable import Level
 from ctsbayes.numerics.arrays import Value, Values
 from ctsbayes.numerics.times import is_later
 from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, SETTING, ArmModel
-from ctsbayes.trial.arm.steps import ResampledCovariates, Step, TimeAxis, Titration, UserSimulator
+from ctsbayes.trial.arm.steps import OCCASION_NUMBERS, Monitoring, Occasions, ResampledCovariates, Step, TimeAxis, Titration, UserSimulator
+from ctsbayes.trial.monitoring import prescribe
+from ctsbayes.trial.occasions import find_occasions
 from ctsbayes.trial.samples import summarise
 from ctsbayes.trial.sampling.streams import Noise
 from ctsbayes.trial.titration import find_dose
@@ -40,6 +44,16 @@ class Subjects(Interpreter[Step]):
         self.values = outside_values(arm_model, values)
         self._numbers: dict[tuple[str, bool], Value] = {}
         self._loadings: dict[tuple[str, ...], dict[str, dict[str, Value]]] = {}
+        self._sample_taken = slice(None)
+
+    def at_sample(self, index: int) -> "Subjects":
+        """The same subjects, with the same values and noise, at one sampling time alone."""
+        view = copy.copy(self)
+        view._sample_taken, view.values = slice(index, index + 1), dict(self.values)
+        for name, value in self.values.items():
+            if self.arm_model.by_time(name) and np.ndim(value) and value.shape[-1] > 1:
+                view.values[name] = value[..., view._sample_taken]
+        return view
 
     def compute(self, names: Sequence[str], others: Sequence[str] = ()) -> dict[str, Value]:
         """These variables, and only what they need. A NaN in one of `names` is an error that names its source."""
@@ -64,22 +78,11 @@ class Subjects(Interpreter[Step]):
         found = self.compute([*names, LEAVES] if LEAVES in arm_model.variables else names, others)
         if LEAVES not in found and not arm_model.lloq:
             return found
-        true, changed = dict(self.values), set[str]()
-
-        def sampled(name: str, if_below: float = np.nan) -> Value:
-            value = self.values[name]
-            if not arm_model.by_time(name) or name == TIME:
-                return value
-            gone = is_later(self.values[TIME], true.get(LEAVES, np.inf))
-            below: Value = False
-            for measured in arm_model.limited_by(name):
-                below = below | (self.values[measured] < evaluate(arm_model.lloq[measured], true))
-            return np.where(gone, np.nan, np.where(below, if_below, value))
-
+        leaves, changed = found.get(LEAVES, np.inf), set[str]()
         with np.errstate(all="ignore"):
             for step in arm_model.needed_for([*names, *others]):
                 if isinstance(step, ExposureMetric):
-                    samples = sampled(step.uses[0], if_below=0.0 if step.kind == "nca" else np.nan)
+                    samples = self.sampled(step.uses[0], leaves, if_below=0.0 if step.kind == "nca" else np.nan)
                     self.values[step.name] = summarise(step, samples, self.values)
                     changed.add(step.name)
                 elif (
@@ -89,13 +92,31 @@ class Subjects(Interpreter[Step]):
                 ):
                     self.run([step])
                     changed.add(step.name)
-        return {name: sampled(name) for name in found}
+        return {name: self.sampled(name, leaves) for name in found}
+
+    def sampled(self, name: str, leaves: Value, if_below: float = np.nan) -> Value:
+        """A variable that has been computed, with NaN for its samples after `leaves`."""
+        arm_model, value = self.arm_model, self.values[name]
+        if not arm_model.by_time(name) or name == TIME:
+            return value
+        below: Value = False
+        for measured in arm_model.limited_by(name):
+            below = below | (self.values[measured] < evaluate(arm_model.lloq[measured], self.values))
+        return np.where(is_later(self.values[TIME], leaves), np.nan, np.where(below, if_below, value))
+
+    def missing_doses(self, key: str, doses: int) -> Value:
+        """The random numbers that decide which doses of a regimen are missed."""
+        return self._number(key, normal=False, doses=doses)
 
     def solve(self, step: Step) -> Values:
         if isinstance(step, TimeAxis):
             return {step.name: step.run(self.values)}
         if isinstance(step, TimeCourse):
-            return step.run(self.values, lambda key, doses: self._number(key, normal=False, doses=doses))
+            return step.run(self.values, self.missing_doses)
+        if isinstance(step, Monitoring):
+            return prescribe(step, self)
+        if isinstance(step, Occasions):
+            return find_occasions(step, self.values)
         if isinstance(step, ExposureMetric):
             if step.kind == "nca" and has_nan(self.values[step.uses[0]]):
                 raise self._nan_error(step.uses[0])
@@ -110,10 +131,23 @@ class Subjects(Interpreter[Step]):
 
     def _number(self, name: str, normal: bool = True, doses: int | None = None) -> Value:
         """The random numbers of a variable, or of so many doses. They are kept, so that a subject stays the same."""
-        if (name, normal) not in self._numbers:
-            shape = self.arm_model.noise_shape(name) if doses is None else (self.arm_model.schedule.periods, doses)
-            self._numbers[name, normal] = (self.noise.normal if normal else self.noise.uniform)(name, (self.n, *shape))
-        return self._numbers[name, normal]
+        variable = name.partition("/")[0]
+        if variable in self.arm_model.by_occasion:
+            return self._by_occasion(name, normal)
+        shape = self.arm_model.noise_shape(name) if doses is None else (self.arm_model.schedule.periods, doses)
+        numbers = self._kept(name, normal, shape)
+        return numbers[..., self._sample_taken] if self.arm_model.levels.get(variable) is Level.TIME else numbers
+
+    def _kept(self, key: str, normal: bool, shape: tuple[int, int]) -> Value:
+        if (key, normal) not in self._numbers:
+            self._numbers[key, normal] = (self.noise.normal if normal else self.noise.uniform)(key, (self.n, *shape))
+        return self._numbers[key, normal]
+
+    def _by_occasion(self, name: str, normal: bool) -> Value:
+        """Each occasion has its own stream, so that a subject's numbers do not depend on how many there are."""
+        occasions = self.values[OCCASION_NUMBERS]
+        streams = [self._kept(f"{name} on occasion {k}", normal, (1, 1)) for k in range(occasions.max() + 1)]
+        return np.take_along_axis(np.concatenate(streams, axis=-1), occasions, axis=-1)
 
     def draw(self, statement: Random) -> Value:
         name = statement.name

@@ -157,7 +157,7 @@ def argument_information(spec: DistributionSpec, args: Floats, moving: tuple[int
         found = each[:, moving, None] * np.eye(len(moving))
     elif (sound := ~np.isnan(points).any(axis=1) & np.isfinite(points[:, moving]).all(axis=1)).any():
         distinct, which = np.unique(points[sound], axis=0, return_inverse=True)
-        plain = not spec.parts and all(domain in (REAL, POSITIVE, NOT_NEGATIVE) for domain in _domains(spec))
+        plain = spec.family in FAMILIES and all(domain in (REAL, POSITIVE, NOT_NEGATIVE) for domain in _domains(spec))
         if plain and len(distinct) > _MOST_EXACT and np.isfinite(distinct).all():
             found[sound] = _interpolated(spec, distinct, moving)[which.ravel()]
         else:

@@ -92,7 +92,7 @@ def _beyond_information(arm_model: ArmModel, follow_up: FollowUp | None, names: 
         "censoring by 'duration' or 'events'": follow_up is not None and follow_up.ends_early,
         "censoring by 'event'": any(name in censored for name in names),
     }
-    return [feature for feature, holds in found.items() if holds]
+    return [feature for feature, holds in found.items() if holds] + arm_model.irregular_dosing(names)
 
 
 class Optimize(Question):

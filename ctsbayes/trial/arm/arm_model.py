@@ -15,7 +15,7 @@ from ctsbayes.language.model.time_statements import TIME, ExposureMetric
 from ctsbayes.language.model.variable import Level
 from ctsbayes.study.design import Arm
 from ctsbayes.trial.arm.schedule import Schedule
-from ctsbayes.trial.arm.steps import Step, TimeAxis, Titration, UserSimulator
+from ctsbayes.trial.arm.steps import Monitoring, OccasionDraw, Occasions, ResampledCovariates, Step, TimeAxis, Titration, UserSimulator, downstream
 
 # An input may have a setting's name, as in `dose: dose`. Within the arm's own keys that name means the setting,
 # which is kept under this prefix. Like the names in brackets, it cannot clash with a user's name.
@@ -52,16 +52,15 @@ class ArmModel:
         """For each correlated variable, all those it is correlated with, itself included."""
         return {name: group for group in correlated_groups(self.correlations) for name in group}
 
+    @cached_property
+    def by_occasion(self) -> frozenset[str]:
+        return frozenset(step.name for step in self.statements if isinstance(step, OccasionDraw))
+
     def by_time(self, name: str) -> bool:
         return Varies.TIME in self.varies.get(name, Varies.NEVER)
 
     def _downstream(self, sources: Iterable[str]) -> frozenset[str]:
-        """These variables, and all that are computed or drawn from them."""
-        found = set(sources)
-        for step in self.statements:
-            if not found.isdisjoint((*step.uses, *step.names)):
-                found.update(step.names)
-        return frozenset(found)
+        return downstream(sources, self.statements)
 
     @cached_property
     def _needing_times(self) -> frozenset[str]:
@@ -124,6 +123,20 @@ class ArmModel:
         """Whether the chance of giving no data differs between the arm's subjects."""
         return any(not isinstance(step, Assignment) for step in self.needed_for([DROPOUT])[:-1])
 
+    def irregular_dosing(self, names: Iterable[str]) -> list[str]:
+        """What makes these variables no smooth function of a fixed set of random ones."""
+        steps = self._unfolded(names)
+        regimens = [regimen for step in steps if isinstance(step, TimeCourse) for regimen in step.regimens]
+        ends = names_in(*(regimen.args["until"] for regimen in regimens if "until" in regimen.args))
+        found = {
+            "doses that follow samples (adjust or observed)": any(isinstance(step, Monitoring) for step in steps),
+            "a variable that is drawn per occasion": any(isinstance(step, Occasions) for step in steps),
+            "an until that differs between subjects": any(
+                isinstance(step, Random | ResampledCovariates) for step in self.needed_for(ends)
+            ),
+        }
+        return [what for what, holds in found.items() if holds]
+
     def why_no_formula(self, names: Iterable[str]) -> str:
         """What stops the moments of these variables from being integrated, or nothing."""
         names = list(names)
@@ -140,7 +153,7 @@ class ArmModel:
             "nca(...)": any(isinstance(step, ExposureMetric) and step.kind == "nca" for step in steps),
             "titration to a sample": any(self.by_time(name) for step in titrated for name in step.names),
         }
-        return next((what for what, holds in found.items() if holds), "")
+        return next(iter([what for what, holds in found.items() if holds] + self.irregular_dosing(names)), "")
 
     def prefers_simulation(self, names: Iterable[str]) -> bool:
         """Whether a formula would be slow or rough, so that simulation is the better default."""

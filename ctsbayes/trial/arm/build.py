@@ -26,6 +26,8 @@ from ctsbayes.study.quantity import Quantity
 from ctsbayes.study.scenario import Scenario
 from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, PERIOD, SETTING, ArmModel
 from ctsbayes.trial.arm.covariates import read_covariates
+from ctsbayes.trial.arm.dose_rules import DoseRules
+from ctsbayes.trial.arm.per_occasion import with_occasions
 from ctsbayes.trial.arm.schedule import Schedule, arm_levels, with_time_courses
 from ctsbayes.trial.arm.steps import ResampledCovariates, Step, TimeAxis, Titration, UserSimulator
 
@@ -38,13 +40,14 @@ class _Builder:
         self.shadowed = tuple(name for name in arm.inputs if name in scenario.settings.names)
         self.states = [step.name for step in self.model.statements if isinstance(step, State)]
         self.periods, self.repeated = arm.periods, repeated
+        self.rules = DoseRules(self.model.statements, has_own_previous="previous" in self.own)
 
     def checked(self, tree: Node, entry: Quantity, own_key: bool = True) -> Node:
         if isinstance(tree, Call) and tree.function == "doses":
             hint = suggestion(entry.key, self.states, "compartments")
             raise entry.error(f"doses(...) go into a compartment, and {quoted(entry.key)} has no d/dt. {hint}")
         check_calls(tree, entry.start, DISTRIBUTIONS)
-        check_names(tree, entry.start, self.known)
+        check_names(tree, entry.start, [*self.known, *self.rules.lifted])
         return substitute(tree, {name: Name(SETTING + name) for name in self.shadowed}) if own_key else tree
 
     def of_settings(self, entry: Quantity) -> Node:
@@ -67,7 +70,8 @@ class _Builder:
         for name, entry in ((name, entry) for name, entry in self.arm.inputs.items() if name in self.states):
             for period, (value, regimens) in enumerate(zip(entry.values, entry.regimens, strict=True), 1):
                 for index, written in enumerate(regimens):
-                    args = {key: self.checked(tree, value) for key, tree in written.items()}
+                    lifted = self.rules.lift(written, value.start)
+                    args = {key: self.checked(tree, value) for key, tree in lifted.items()}
                     if len(entry.values) > 1:
                         for key in args.keys() & {"count", "steady_state"}:
                             args[key] = call("*", args[key], call("==", Name(PERIOD), period))
@@ -82,6 +86,10 @@ class _Builder:
         times = tuple(map(self.of_settings, self.arm.times))
         carried = self.of_settings(washout) if washout and self.periods > 1 else None
         return Schedule(self.periods, times, tuple(self.regimens()), carried)
+
+    def others_times(self) -> list[Node]:
+        """Every arm's sampling times, since the curves of all are drawn to the last of them."""
+        return [self.of_settings(time) for arm in self.design.arms if self.periods == 1 for time in arm.times]
 
     def axes(self, schedule: Schedule) -> Iterator[Step]:
         at, tolerance = self.arm.at, self.of_settings(self.scenario.tolerance)
@@ -157,19 +165,23 @@ class _Builder:
         self.check_free_names()
         schedule = self.schedule()
         text = [_covariates(s, self.scenario) if isinstance(s, Resample) else s for s in self.model.statements]
-        written = in_order([*text, *inputs, *self.simulator(inputs, schedule), *self.axes(schedule), *self.dropout()])
+        added = [*inputs, *self.rules.observed, *self.simulator(inputs, schedule), *self.axes(schedule)]
+        written, pairs = with_occasions(
+            in_order([*text, *added, *self.dropout()]), self.model.correlations, schedule, self.others_times()
+        )
         samplers = [step for step in written if isinstance(step, ExposureMetric) and step.kind in OF_SAMPLES]
         used = {name for s in written if s.names[0] not in (DROPOUT, LEAVES) and s not in samplers for name in s.uses}
         unstated = {s.name for s in written if isinstance(s, Random) and not s.level and self.arm.times} - used
         # A variable whose samples are summarised, or that is the endpoint of an `mmrm` analysis, is drawn at each time.
-        summarised = unstated & {step.uses[0] for step in samplers}
+        summarised = unstated & {*(step.uses[0] for step in samplers), *self.rules.latest.values()}
         written = _per_time(written, summarised)
         by_analysis = (unstated & self.repeated) - changing(written, t_is_time=TIME not in self.own)
         written = _per_time(written, unstated & self.repeated)
         moving = changing(written, t_is_time=TIME not in self.own)
         kept = dict.fromkeys((Level.SUBJECT, Level.PERIOD), moving)
-        curves, pairs = split_scores(written, self.model.correlations, kept, "(score of {})")
-        steps = in_order(with_time_courses(curves, schedule, moving))
+        curves, pairs = split_scores(written, pairs, kept, "(score of {})")
+        schedule = self.rules.take_over(schedule, curves, moving)
+        steps = self.rules.with_monitoring(in_order(with_time_courses(curves, schedule, moving)))
         steps = in_order([_with_path(step, steps) if isinstance(step, Titration) else step for step in steps])
         used |= {name for step in steps if isinstance(step, TimeCourse) for name in step.uses}
         varies, levels = arm_levels(steps, pairs, self.periods, used)

@@ -1,6 +1,6 @@
 """The statements that an arm adds to those of model text."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,14 +8,29 @@ import numpy as np
 
 from ctsbayes.dynamics.batch import side_by_side
 from ctsbayes.dynamics.time_course import TimeCourse
+from ctsbayes.dynamics.dosing import Regimen
 from ctsbayes.errors import Location, StudyError
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Node, names_in
+from ctsbayes.language.model.ode_system import System
+from ctsbayes.language.model.order import Definition
 from ctsbayes.language.model.statements import Assignment, Random, Simulator
 from ctsbayes.language.model.time_statements import TIME, ExposureMetric, Stepwise
 from ctsbayes.language.model.variable import Variable
 from ctsbayes.numerics.arrays import Floats, Values
 from ctsbayes.plugins import failure
+
+OCCASION_STARTS, OCCASION_NUMBERS = "(starts of occasions)", "(numbers of occasions)"
+PREVIOUS = "(previous)"
+
+
+def downstream(sources: Iterable[str], ordered: Iterable[Definition]) -> frozenset[str]:
+    """These variables, and all that are computed or drawn from them."""
+    found = set(sources)
+    for step in ordered:
+        if not found.isdisjoint((*step.uses, *step.names)):
+            found.update(step.names)
+    return frozenset(found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +59,69 @@ class Titration(Variable):
         inner = {self.name, *(name for step in self.path for name in step.names)}
         outer = [name for step in self.path for name in step.uses if name not in inner]
         return tuple(dict.fromkeys([*names_in(self.target), *(names_in(self.cap) if self.cap else ()), *outer]))
+
+
+@dataclass(frozen=True, eq=False)
+class DoseRule(Variable):
+    """How the amounts of a regimen follow samples. `name` holds them, along a last axis of doses."""
+
+    regimen: Regimen
+    amount: Node
+    adjust: Node | None
+    latest: Mapping[str, str]  # The names in `adjust` that stand for a last sample, each with its variable.
+    continues: bool  # From a steady state, so that even its first dose has one before it.
+
+
+@dataclass(frozen=True, eq=False)
+class StopRule(Variable):
+    """An `until` that depends on the doses that it ends."""
+
+    regimen: Regimen
+    tree: Node
+
+
+@dataclass(frozen=True, eq=False)
+class Monitoring:
+    """Doses that follow samples which follow doses, worked out in order of time.
+
+    `path` leads from the doses to what the rules read, at one sampling time. `review` leads from all the doses to the
+    times of stopping and of dropout.
+    """
+
+    rules: tuple[DoseRule, ...]
+    stops: tuple[StopRule, ...]
+    path: tuple["Step", ...]
+    review: tuple["Step", ...]
+    uses: tuple[str, ...]
+    at: Location
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(rule.name for rule in (*self.rules, *self.stops))
+
+
+@dataclass(frozen=True, eq=False)
+class Occasions:
+    """When `occasion`, the output of `system`, changes between the earliest and the latest of `span`."""
+
+    system: System
+    span: tuple[Node, ...]
+    period: str  # The variable that holds the periods' numbers.
+    at: Location
+    names = (OCCASION_STARTS, OCCASION_NUMBERS)
+
+    @cached_property
+    def uses(self) -> tuple[str, ...]:
+        return (*self.system.inputs, *names_in(*self.span), self.period)
+
+
+@dataclass(frozen=True)
+class OccasionDraw(Random):
+    """A variable that is drawn `per occasion`. Its last axis runs over the occasions of a period."""
+
+    @cached_property
+    def uses(self) -> tuple[str, ...]:
+        return (*self.distribution.uses, OCCASION_NUMBERS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +173,7 @@ Step = (
     Assignment
     | Random
     | ResampledCovariates
-    | Titration
+    | Titration | Monitoring | Occasions
     | UserSimulator
     | TimeAxis
     | TimeCourse
