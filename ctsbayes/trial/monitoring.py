@@ -1,7 +1,6 @@
 """Doses that follow samples: each stretch between two samples is solved once, and its sample sets the next doses."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np

@@ -20,7 +20,16 @@ from ctsbayes.language.model.variable import Level
 from ctsbayes.numerics.arrays import Value, Values
 from ctsbayes.numerics.times import is_later
 from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, SETTING, ArmModel
-from ctsbayes.trial.arm.steps import OCCASION_NUMBERS, Monitoring, Occasions, ResampledCovariates, Step, TimeAxis, Titration, UserSimulator
+from ctsbayes.trial.arm.steps import (
+    OCCASION_NUMBERS,
+    Monitoring,
+    Occasions,
+    ResampledCovariates,
+    Step,
+    TimeAxis,
+    Titration,
+    UserSimulator,
+)
 from ctsbayes.trial.monitoring import prescribe
 from ctsbayes.trial.occasions import find_occasions
 from ctsbayes.trial.samples import summarise

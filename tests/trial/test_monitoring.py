@@ -115,8 +115,12 @@ def test_a_trough_at_steady_state_adjusts_the_first_dose():
 
 
 def test_a_nonlinear_model_that_reads_the_clock_and_its_last_dose():
-    model = "d/dt(A) = -8 * A / (30 + A) - 1e-5 * t * A - 1e-4 * last_dose(A) * A\ny ~ lognormal(median=A / 20 + 1, cv=0.3)"
-    rows = study(f"doses(100, every=24, count=4, {RULE})", model, n=1, sections={"compute": {"tolerance": 1e-9}}).simulate()
+    model = (
+        "d/dt(A) = -8 * A / (30 + A) - 1e-5 * t * A - 1e-4 * last_dose(A) * A\ny ~ lognormal(median=A / 20 + 1, cv=0.3)"
+    )
+    rows = study(
+        f"doses(100, every=24, count=4, {RULE})", model, n=1, sections={"compute": {"tolerance": 1e-9}}
+    ).simulate()
     amount = 0.0
     for time, dose in prescribed(rows, np.arange(4) * 24):
         amount = integrate.solve_ivp(

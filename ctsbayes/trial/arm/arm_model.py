@@ -15,7 +15,17 @@ from ctsbayes.language.model.time_statements import TIME, ExposureMetric
 from ctsbayes.language.model.variable import Level
 from ctsbayes.study.design import Arm
 from ctsbayes.trial.arm.schedule import Schedule
-from ctsbayes.trial.arm.steps import Monitoring, OccasionDraw, Occasions, ResampledCovariates, Step, TimeAxis, Titration, UserSimulator, downstream
+from ctsbayes.trial.arm.steps import (
+    Monitoring,
+    OccasionDraw,
+    Occasions,
+    ResampledCovariates,
+    Step,
+    TimeAxis,
+    Titration,
+    UserSimulator,
+    downstream,
+)
 
 # An input may have a setting's name, as in `dose: dose`. Within the arm's own keys that name means the setting,
 # which is kept under this prefix. Like the names in brackets, it cannot clash with a user's name.

@@ -9,10 +9,9 @@ from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.language.expressions.tree import Call, Name, Node, Number, map_children, names_in
 from ctsbayes.language.model.dose_statements import LatestDose
 from ctsbayes.language.model.order import in_order, needed_for
-from ctsbayes.language.model.statements import Assignment, Random
 from ctsbayes.language.model.time_statements import OF_CURVE, TIME, ExposureMetric, State, Stepwise, lift_summaries
-from ctsbayes.trial.arm.schedule import Schedule
 from ctsbayes.trial.arm.arm_model import LEAVES, PERIOD
+from ctsbayes.trial.arm.schedule import Schedule
 from ctsbayes.trial.arm.steps import PREVIOUS, DoseRule, Monitoring, Step, StopRule, Titration, downstream
 
 _TIMING = ("start", "every", "count")
@@ -57,7 +56,9 @@ class DoseRules:
     def lifted(self) -> list[str]:
         return [PREVIOUS, *self.latest, *(step.name for step in self._summaries)]
 
-    def take_over(self, schedule: Schedule, steps: Sequence[Step | State | Stepwise], changing: Collection[str]) -> Schedule:
+    def take_over(
+        self, schedule: Schedule, steps: Sequence[Step | State | Stepwise], changing: Collection[str]
+    ) -> Schedule:
         """The schedule, with a name in place of each amount and `until` that must wait for samples."""
         dosed = downstream([step.name for step in steps if isinstance(step, State | LatestDose)], steps)
         sampled = [step.name for step in steps if isinstance(step, ExposureMetric) and step.name in dosed]

@@ -6,7 +6,7 @@ from dataclasses import replace
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.distributions.correlation import Correlation
 from ctsbayes.language.expressions.tree import Name, Node, call
-from ctsbayes.language.model.levels import changing, following, split_scores
+from ctsbayes.language.model.levels import changing, split_scores
 from ctsbayes.language.model.ode_system import system_for
 from ctsbayes.language.model.order import in_order
 from ctsbayes.language.model.statements import Assignment, Random

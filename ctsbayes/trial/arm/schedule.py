@@ -14,7 +14,7 @@ from ctsbayes.language.model.ode_system import system_for
 from ctsbayes.language.model.statements import Assignment, DoseProperty, Random
 from ctsbayes.language.model.time_statements import OF_CURVE, TIME, ExposureMetric, State, Stepwise
 from ctsbayes.language.model.variable import Level
-from ctsbayes.trial.arm.steps import Step, TimeAxis, Titration
+from ctsbayes.trial.arm.steps import Monitoring, Step, TimeAxis, Titration
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,8 @@ def arm_levels(
             sources[step.name] = Varies.TIME if step.name == TIME else Varies.PERIOD
         elif isinstance(step, TimeCourse) and (step.washout or any(r.can_be_missed for r in step.regimens)):
             sources |= dict.fromkeys(step.names, Varies.PERIOD)
-        elif isinstance(step, ExposureMetric | Titration):
-            summaries.add(step.name)
+        elif isinstance(step, ExposureMetric | Titration | Monitoring):
+            summaries.update(step.names)
     varies, levels = resolve_levels(steps, pairs, RepeatedMeasures(sources, used, summaries, crossover=periods > 1))
     for step in steps:
         if isinstance(step, Titration) and Varies.TIME in varies[step.variable]:

@@ -173,7 +173,9 @@ Step = (
     Assignment
     | Random
     | ResampledCovariates
-    | Titration | Monitoring | Occasions
+    | Titration
+    | Monitoring
+    | Occasions
     | UserSimulator
     | TimeAxis
     | TimeCourse
