@@ -140,7 +140,7 @@ def test_an_amount_from_one_sample(amount):
 
 
 def test_a_rule_on_the_change_from_a_baseline():
-    model = f"{MODEL}ratio = y / observed(y, 6)"
+    model = f"{MODEL.rstrip()} per time\nratio = y / observed(y, 6)"
     data = study("doses(100, every=48, count=2, adjust=previous * latest(ratio))", model).simulate()
     assert_follows(data, lambda rows: [(0, 100), (48, 100 * rows["y"].iloc[4] / rows["y"].iloc[1])])
 
@@ -179,7 +179,7 @@ def test_the_doses_that_are_solved_grow_with_the_length_and_not_its_square(monke
         ("doses(latest(y))", {}, "is for adjust="),
         ("doses(100, start=observed(y, 0))", {}, "not its start"),
         ("doses(100, every=12, count=8, adjust=conc)", {}, "'conc' changes with time"),
-        ("doses(100, every=12, count=8, adjust=latest(k))", {}, "reads samples over time"),
+        ("doses(100, every=12, count=8, adjust=latest(why))", {}, "reads samples over time"),
         ("doses(100, every=12, count=8, until=where(observed(A, 96) > 0.001, 0, inf))", {}, "what happens after it"),
     ],
 )

@@ -89,3 +89,11 @@ def test_a_subjects_draws_do_not_depend_on_the_length_of_the_trial_or_on_other_s
 def test_refusals(lines, message):
     with pytest.raises(ctsbayes.StudyError, match=message):
         simulate(f"x ~ normal(0, 1) per occasion; {lines}", [0, 9])
+
+
+def test_the_arguments_of_a_dose_take_the_value_at_its_time():
+    model = "occasion = floor(t / 24); late ~ uniform(1, 40) per occasion; d/dt(A) = -0.02 * A"
+    data = simulate(model, [0, 24, 48, 72, 96], A="doses(100, every=24, count=4, lag=late, adjust=previous + 10)")
+    since = 96 - 24 * np.arange(4) - by_subject(data, "late")[:, :4]
+    expected = ((100 + 10 * np.arange(4)) * np.exp(-0.02 * since) * (since > 0)).sum(axis=1)
+    assert by_subject(data, "A")[:, -1] == pytest.approx(expected)

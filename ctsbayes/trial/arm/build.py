@@ -27,7 +27,7 @@ from ctsbayes.study.scenario import Scenario
 from ctsbayes.trial.arm.arm_model import DROPOUT, LEAVES, PERIOD, SETTING, ArmModel
 from ctsbayes.trial.arm.covariates import read_covariates
 from ctsbayes.trial.arm.dose_rules import DoseRules
-from ctsbayes.trial.arm.per_occasion import with_occasions
+from ctsbayes.trial.arm.per_occasion import timed_properties, with_occasions
 from ctsbayes.trial.arm.schedule import Schedule, arm_levels, with_time_courses
 from ctsbayes.trial.arm.steps import ResampledCovariates, Step, TimeAxis, Titration, UserSimulator
 
@@ -180,8 +180,9 @@ class _Builder:
         moving = changing(written, t_is_time=TIME not in self.own)
         kept = dict.fromkeys((Level.SUBJECT, Level.PERIOD), moving)
         curves, pairs = split_scores(written, pairs, kept, "(score of {})")
-        schedule = self.rules.take_over(schedule, curves, moving)
-        steps = self.rules.with_monitoring(in_order(with_time_courses(curves, schedule, moving)))
+        lines, dosed, schedule = timed_properties(self.rules.take_over(schedule, curves, moving), moving)
+        solved = with_time_courses([*curves, *lines], dosed, moving | {line.name for line in lines})
+        steps = self.rules.with_monitoring(in_order(solved))
         steps = in_order([_with_path(step, steps) if isinstance(step, Titration) else step for step in steps])
         used |= {name for step in steps if isinstance(step, TimeCourse) for name in step.uses}
         varies, levels = arm_levels(steps, pairs, self.periods, used)

@@ -106,7 +106,8 @@ class DoseRules:
         yield ruled
 
     def with_monitoring(self, steps: Sequence[Step]) -> tuple[Step, ...]:
-        if not (rules := [*self._rules, *self._stops]):
+        rules: list[DoseRule | StopRule] = [*self._rules, *self._stops]
+        if not rules:
             return tuple(steps)
         own, at = [rule.name for rule in rules], rules[0].regimen.at
         fed_back = downstream(own, steps)

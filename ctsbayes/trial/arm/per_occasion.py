@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.distributions.correlation import Correlation
-from ctsbayes.language.expressions.tree import Name, Node, call
+from ctsbayes.language.expressions.tree import Name, Node, call, names_in
+from ctsbayes.language.model.dose_statements import DOSE_PROPERTIES
 from ctsbayes.language.model.levels import changing, split_scores
 from ctsbayes.language.model.ode_system import system_for
 from ctsbayes.language.model.order import in_order
@@ -82,3 +83,18 @@ def _over_time(
         made.append(Scheduled(name, step.at, levels[name], OCCASION_STARTS))
     named = (replace(p, first=levels.get(p.first, p.first), second=levels.get(p.second, p.second)) for p in renamed)
     return in_order([*made, Occasions(system, span, PERIOD, at)]), tuple(named)
+
+
+def timed_properties(schedule: Schedule, moving: set[str]) -> tuple[list[Assignment], Schedule, Schedule]:
+    """A line for each property of a dose that changes with time, so that it is worked out at each dose.
+
+    Also the schedule that names those lines, and the schedule as planned, which leaves them out.
+    """
+    lines, naming, planned = [], [], []
+    for regimen in schedule.regimens:
+        keys = [k for k in DOSE_PROPERTIES if k in regimen.args and moving.intersection(names_in(regimen.args[k]))]
+        names = {key: Name(f"({key} of {regimen.key})") for key in keys}
+        lines += [Assignment(names[key].name, regimen.args[key], regimen.at) for key in keys]
+        naming.append(replace(regimen, args=regimen.args | names))
+        planned.append(replace(regimen, args={key: tree for key, tree in regimen.args.items() if key not in keys}))
+    return lines, replace(schedule, regimens=tuple(naming)), replace(schedule, regimens=tuple(planned))

@@ -8,7 +8,7 @@ from ctsbayes.dynamics.time_course import TimeCourse
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.distributions.correlation import Correlation
 from ctsbayes.language.expressions.tree import Name, Node, Number, names_in
-from ctsbayes.language.model.dose_statements import LatestDose
+from ctsbayes.language.model.dose_statements import DOSE_PROPERTIES, LatestDose
 from ctsbayes.language.model.levels import RepeatedMeasures, Varies, resolve_levels, unclear_level
 from ctsbayes.language.model.ode_system import system_for
 from ctsbayes.language.model.statements import Assignment, DoseProperty, Random
@@ -62,7 +62,7 @@ def with_time_courses(steps: Sequence[Step | State], schedule: Schedule, changin
         read = {step.compartment for step in stepwise if isinstance(step, LatestDose)}
         only_read = [r for r in schedule.regimens if r.compartment in read and r not in written]
         fixed = [(s.initial, s.at) for s in system.states]
-        fixed += [(tree, r.at) for r in written + only_read for tree in r.args.values()]
+        fixed += [(x, r.at) for r in written + only_read for key, x in r.args.items() if key not in DOSE_PROPERTIES]
         for name in noisy.keys() & system.inputs:
             if isinstance(source, State) and noisy[name].level is None:
                 raise unclear_level(noisy[name], Level.TIME)

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ctsbayes.dynamics.batch import side_by_side
-from ctsbayes.dynamics.time_course import TimeCourse
 from ctsbayes.dynamics.dosing import Regimen
+from ctsbayes.dynamics.time_course import TimeCourse
 from ctsbayes.errors import Location, StudyError
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Node, names_in
