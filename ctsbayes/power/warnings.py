@@ -11,6 +11,7 @@ from ctsbayes.methods.multiplicity.procedures import Multiplicity
 from ctsbayes.numerics.random_streams import generator
 from ctsbayes.power.analysis import Analysis
 from ctsbayes.power.plan import Plan
+from ctsbayes.power.units_of_spread import spread_warnings
 from ctsbayes.trial.arm.arm_model import LEAVES, ArmModel
 from ctsbayes.trial.arm.steps import ResampledCovariates
 from ctsbayes.trial.attrition import Attrition
@@ -103,6 +104,7 @@ def _about_success(plan: Plan, analysis: Analysis) -> Iterator[str]:
 def plan_warnings(plan: Plan) -> Iterator[str]:
     for prior in plan.priors.lines:
         yield from prior.warnings(plan.settings | plan.estimates)
+    yield from spread_warnings(plan)
     for analysis in plan.analyses:
         yield from analysis.method.warnings
         yield from _unfelt(plan, analysis)
