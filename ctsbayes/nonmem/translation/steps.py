@@ -146,7 +146,14 @@ class _Translator:
         program = self.program
         for key, number in self._statements(*DOSE_PROPERTIES).items():
             facts = with_values({"EVID": 1, "MDV": 1, "CMT": number}) | {Name("AMT"): Name(f"last_dose({number})")}
-            program.set_tree(key, program.given(program.lines[key].tree, facts, "_dose"))
+            tree = program.lines[key].tree
+            named = [name for name in program.behind(tree) if name in program.lines and program.lines[name].named]
+            facts = program.copies(facts, program.behind(tree))
+            program.set_tree(key, rewrite(tree, facts))
+            for name in named:  # The copy for a dose takes over the name.
+                if isinstance(copy := facts.get(Name(name)), Name):
+                    program.keep(copy.name)
+                    program.keep(name, named=False)
         at_start = {"NEWIND": 1.0} | ({} if self.evidence.column("TIME")[self.evidence.first].any() else {"TIME": 0.0})
         for key in self._statements("A_0"):
             program.set_tree(key, program.given(program.lines[key].tree, with_values(at_start), "_start"))
@@ -162,8 +169,7 @@ class _Translator:
         for key in program.following(of_doses) - needed - set(of_doses):
             if (line := program.lines[key]).named:
                 program.keep(key, named=False)
-                if not any(other.name == line.name and other.suffix for other in program.lines.values()):
-                    program.left_out.append(Omission(line.name, line.number, "it describes a dose record"))
+                program.left_out.append(Omission(line.name, line.number, "it describes a dose record"))
         program.settle(with_values(dict.fromkeys((*of_doses, "EVID", "MDV"), 0.0)))
         program.prune()
 

@@ -149,7 +149,7 @@ class Writer:
         for key, line in self.program.lines.items():
             own = [name for name in line.uses if name in places and self.program.lines[name].section == line.section]
             places[key] = max([line.number, *(places[name] for name in own)])
-        for key in sorted(places, key=places.__getitem__):
+        for key in sorted(places, key=lambda key: (self.program.lines[key].name == "Y", places[key])):
             line = self.program.lines[key]
             texts = sections.setdefault(line.section, [])
             texts += [*(_comment(text) for text in line.above if _comment(text) not in texts[-3:])]

@@ -114,7 +114,7 @@ def test_cmt_chooses_the_compartment_of_f_and_so_the_endpoint():
 def test_properties_of_doses():
     lines = statements(run("ADVAN2", "K=1\nKA=2\nALAG1=1\nD2=2\nR1=3\nF1=1/(1+AMT)\nF7=2"))
     assert {"lag(depot) = ALAG1", "duration(central) = D2", "rate(depot) = R1", "F7 = 2"} <= set(lines)
-    assert "bioavailability(depot) = 1 / (1 + last_dose(depot))" in lines
+    assert {"F1 = 1 / (1 + last_dose(depot))", "bioavailability(depot) = F1"} <= set(lines)
 
 
 @pytest.mark.parametrize(
