@@ -78,6 +78,8 @@ def _chosen(arm_model: ArmModel, endpoints: Sequence[str]) -> list[str]:
         else:
             (behind if arm_model.by_time(step.names[0]) and step.names[0] not in noisy else read).update(step.uses)
     steps = {name: arm_model.variables[name] for name in arm_model.shown if arm_model.by_time(name) and name != TIME}
+    if arm_model.by_occasion:
+        steps.pop("occasion", None)
     curves = [
         name
         for name, step in steps.items()
@@ -142,9 +144,10 @@ class _Arm:
     def curves(self, draws: Values, n: int, grid: Floats) -> dict[str, Floats]:
         """Each is shaped (draw, subject, time). Noise at a sampling time takes its median."""
         values = self._subjects(draws, n, self.fixed) | {TIME: grid.reshape(1, 1, 1, -1)}
+        periods = self.arm_model.schedule.periods
         for step in self.steps:
             if isinstance(step, TimeCourse):
-                values |= step.run(values, lambda key, count: self.noise.uniform(key, (n, 1, count)))
+                values |= step.run(values, lambda key, count: self.noise.uniform(key, (n, periods, count))[:, :, :1])
             elif isinstance(step, Random):
                 distribution = bind(step.distribution, values, step.name, step.at)
                 values[step.name] = distribution.from_score(np.zeros((1, 1, 1, 1)))

@@ -57,7 +57,7 @@ def test_a_very_skewed_mean_is_right_and_has_no_spread_without_uncertainty():
 def test_standard_errors_match_the_scatter_between_seeds():
     one = study({"p": "mean(x + abs(a) > 1.5)"}, compute={"draws": 64})
     rows = pd.concat([one.run(seed=seed).tables["summaries"] for seed in range(24)])
-    for column in ("estimate", "mean", "q95"):
+    for column in ("estimate", "mean", "q50", "q95"):
         ratio = rows[column].var() / np.mean(rows[f"{column}_se"] ** 2)
         assert stats.f.ppf(1e-4, 23, 168) < ratio < stats.f.isf(1e-4, 23, 168)
 

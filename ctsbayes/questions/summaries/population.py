@@ -17,7 +17,7 @@ from ctsbayes.numerics.arrays import Floats, Values
 from ctsbayes.questions.summaries.sample import SCRAMBLES, Sample, Sampler, SharedNoise
 from ctsbayes.questions.summaries.statistic import Statistic
 from ctsbayes.trial.arm.arm_model import SETTING, ArmModel
-from ctsbayes.trial.arm.steps import Step, Titration, UserSimulator
+from ctsbayes.trial.arm.steps import Monitoring, Step, Titration, UserSimulator
 from ctsbayes.trial.subjects import Subjects, outside_values
 
 _PILOT, _RARE = 512, 0.005
@@ -77,11 +77,13 @@ class Population:
     @cached_property
     def solved(self) -> frozenset[str]:
         """The variables that take a solver."""
-        return frozenset(step.names[0] for step in self._steps if isinstance(step, TimeCourse | Titration))
+        return frozenset(step.names[0] for step in self._steps if isinstance(step, TimeCourse | Titration | Monitoring))
 
     def _work(self, step: Step) -> float:
         if isinstance(step, Titration):
             return _TITRATION_ROUNDS * sum(map(self._work, step.path))
+        if isinstance(step, Monitoring):
+            return (3 if step.review else 1) * sum(map(self._work, step.path))
         if isinstance(step, Random):
             periods, times = self.arm_model.noise_shape(step.name)
             return periods * times / (_STEPS_A_UNIT if step.distribution.family in ("normal", "lognormal") else 1)

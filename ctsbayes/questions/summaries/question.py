@@ -16,7 +16,7 @@ from ctsbayes.language.model.time_statements import ExposureMetric, State
 from ctsbayes.numerics.arrays import Floats, Values
 from ctsbayes.power.plan import Plan, arm_models_of
 from ctsbayes.power.result import some_draws
-from ctsbayes.priors.qmc import jackknife
+from ctsbayes.priors.qmc import jackknife, standard_error
 from ctsbayes.questions.base import PowerAtPoint, Question
 from ctsbayes.questions.summaries.population import Population, check_statistic
 from ctsbayes.questions.summaries.sample import SCRAMBLES, Sample, Sampler
@@ -27,6 +27,7 @@ from ctsbayes.study.options import Options
 from ctsbayes.trial.arm.arm_model import ArmModel
 
 _OVER_DRAWS = ("mean", "sd", "q05", "q50", "q95")
+_LEVELS = np.array([0.05, 0.5, 0.95])
 _FIGURES = " ".join(f"{name} {name}_se" for name in ("estimate", *_OVER_DRAWS))
 SUMMARIES = ResultTable("summaries", f"arm summary {_FIGURES} draws subjects")
 DEFINITIONS = ResultTable("summary_definitions", "arm summary label text is_share", exported=False)
@@ -45,19 +46,31 @@ def _power_of_two(most: float) -> int:
     return 1 << max(int(most), 1).bit_length() - 1
 
 
+def _quantiles(values: Floats, levels: Floats) -> Floats:
+    """Infinite values, such as times of events that never come, allow no interpolation."""
+    return np.quantile(values, np.clip(levels, 0, 1), method="hazen" if np.isfinite(values).all() else "inverted_cdf")
+
+
 def _over_draws(values: Floats) -> Floats:
-    """As in `_OVER_DRAWS`. Infinite values, such as times of events that never come, allow no interpolation."""
+    """As in `_OVER_DRAWS`."""
     if values.min() == values.max():
         return np.array([values[0], 0.0, *[values[0]] * 3])
-    quantiles = np.quantile(values, [0.05, 0.5, 0.95], method="hazen" if np.isfinite(values).all() else "inverted_cdf")
-    return np.array([values.mean(), values.std(), *quantiles])
+    return np.array([values.mean(), values.std(), *_quantiles(values, _LEVELS)])
+
+
+def _errors_from_draws(values: Floats) -> Floats:
+    """A jackknife can miss most of a quantile's error, so that follows from the error of its level (Woodruff's way)."""
+    _, of_moments = jackknife(lambda some: _over_draws(some)[:2], values)
+    of_levels = [standard_error(1.0 * (values <= quantile)) for quantile in _quantiles(values, _LEVELS)]
+    reach = 2 * np.maximum(of_levels, 1 / values.size)
+    return np.array([*of_moments, *(_quantiles(values, _LEVELS + reach) - _quantiles(values, _LEVELS - reach)) / 4])
 
 
 @np.errstate(all="ignore")
 def _figures(at_estimates: Floats, at_draws: Floats) -> Row:
     """Both have the whole sample's value first, and then each scramble's. An error covers subjects and draws."""
-    found, of_draws = jackknife(_over_draws, at_draws[0])
     whole, parts = at_draws[0], at_draws[1:]
+    found, of_draws = _over_draws(whole), _errors_from_draws(whole)
     left_out = np.where(np.isfinite(whole), whole - (parts - parts.mean(axis=0)) / (SCRAMBLES - 1), whole)
     of_subjects = np.sqrt((SCRAMBLES - 1) * np.var([_over_draws(values) for values in left_out], axis=0))
     row = {"estimate": at_estimates[0], "estimate_se": at_estimates[1:].std(ddof=1) / math.sqrt(SCRAMBLES)}
