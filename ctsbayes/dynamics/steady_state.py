@@ -62,42 +62,57 @@ def settling_part(system: System, dosed: Collection[str]) -> System:
     return system if same else part
 
 
-def _all_cycles(carry: Floats, change: Floats, doublings: int) -> Floats:
-    total = change[..., None]
+def _all_cycles(carry: Floats, doublings: int) -> Floats:
+    """I + M + M^2 + ... for each row, up to 2 ** `doublings` terms."""
+    total = np.broadcast_to(np.eye(carry.shape[1]), carry.shape)
     for _ in range(doublings):
         total, carry = total + carry @ total, carry @ carry
-        if not np.any(np.abs(carry) > 1e-12):
+        if not np.any(np.abs(carry) > 1e-6):
             break
-    return total[..., 0]
+    return total
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return np.asarray(np.einsum("rij,rj->ri", matrices, vectors))
 
 
 @np.errstate(all="ignore")
 def _by_newton(system: System, cycle: Batch, tolerance: float, at: Location) -> tuple[Floats, int]:
-    """The states, and one that did not settle or -1. Early steps cover few cycles, and so follow the true approach."""
-    size, fine = len(system.states), max(tolerance / 100, 1e-12)
-    found, rows = cycle.start.copy(), np.arange(len(cycle.start))
-    largest = np.zeros_like(found)
+    """The states, and one that did not settle or -1. Early steps cover few cycles, and so follow the true approach.
+
+    M costs a solution for each state, so a row keeps it for as long as its steps shrink quickly.
+    """
+    size, fine, enough = len(system.states), max(tolerance / 10, 1e-12), max(tolerance, 1e-8)
 
     def after(batch: Batch, start: Floats) -> Floats:
         return solve_batch(system, STATES, fine, batch._replace(start=start), at)[:, 0]
 
+    found, rows = after(cycle, cycle.start), np.arange(len(cycle.start))
+    largest, last = np.abs(cycle.start), np.zeros(len(rows))
+    units, sums = np.ones_like(found), np.full((len(rows), size, size), np.nan)  # Each sum is in its row's units.
     for iteration in range(_MOST_ITERATIONS):
         batch, old = cycle.take(rows), found[rows]
         new = after(batch, old)
         scale = np.maximum(np.abs(old), np.abs(new))
         largest[rows] = np.maximum(largest[rows], scale)
         scale += 1e-6 * largest[rows] + 1e-9 * scale.max(axis=1, keepdims=True) + 1e-200
-        nudged = [after(batch, old + _NUDGE * scale * unit) - new for unit in np.eye(size)]
-        carry, change = np.stack(nudged, axis=-1) / (_NUDGE * scale[..., None]), (new - old) / scale
-        left = np.nan_to_num(np.abs(_all_cycles(carry, change, _MOST_DOUBLINGS)), nan=np.inf)
-        left[~change.any(axis=1)] = 0.0
-        step = _all_cycles(carry, change, min(2 * iteration + 2, _MOST_DOUBLINGS))
+        change = (new - old) / scale
+        left = _times(sums[rows], (new - old) / units[rows]) * units[rows] / scale
+        step, stale = left.copy(), np.flatnonzero(~(np.abs(left).max(axis=1) < 0.1 * last[rows]))
+        if stale.size:
+            own, nudges = batch.take(stale), _NUDGE * scale[stale]
+            nudged = [after(own, old[stale] + nudges * unit) - new[stale] for unit in np.eye(size)]
+            carry = np.stack(nudged, axis=-1) / nudges[..., None]
+            units[rows[stale]], sums[rows[stale]] = scale[stale], _all_cycles(carry, _MOST_DOUBLINGS)
+            left[stale] = _times(sums[rows[stale]], change[stale])
+            step[stale] = _times(_all_cycles(carry, min(2 * iteration + 4, _MOST_DOUBLINGS)), change[stale])
         goal = old + scale * np.clip(np.where(np.isfinite(step), step, change), -10, 10)
         found[rows] = np.where((old >= 0) & (new >= 0), np.maximum(goal, 0.01 * new), goal)
-        rows = rows[left.max(axis=1) > max(tolerance, 1e-8)]
-        if not rows.size:
+        last[rows] = np.minimum(np.abs(left).max(axis=1), 1.0)
+        if not (moving := change.any(axis=1) & ~(last[rows] <= enough)).any():
             return found, -1
-    return found, int(np.abs(change[left.max(axis=1).argmax()]).argmax())
+        rows = rows[moving]
+    return found, int(np.abs(change[moving.argmax()]).argmax())
 
 
 def steady_amounts(system: System, cycle: Batch, tolerance: float, at: Location) -> Floats:
@@ -123,7 +138,7 @@ def steady_amounts(system: System, cycle: Batch, tolerance: float, at: Location)
 def check_repeats(system: System, earlier: Batch, tolerance: float, at: Location) -> None:
     """Equations that read the time must also keep the steady amounts, the batch's start, over the cycle before."""
     found = solve_batch(system, STATES, tolerance, earlier, at)[:, 0]
-    size = np.abs(earlier.start)
+    size = np.abs(earlier.start) + 1e-150  # A titration tries doses that are all but 0.
     moved = np.abs(found - earlier.start) > max(100 * tolerance, 1e-5) * (size + 1e-4 * size.max(1, keepdims=True))
     for index in np.flatnonzero(moved.any(axis=0))[:1]:
         raise StudyError(
