@@ -54,4 +54,4 @@ scenarios:
     dose: {settings: {step: 1}}
     monitored: {}
 
-compute: {method: simulation, replicates: 2000, seed: 1}
+compute: {method: simulation, replicates: 1000, seed: 1}
