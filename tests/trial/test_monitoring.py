@@ -145,6 +145,11 @@ def test_a_rule_on_the_change_from_a_baseline():
     assert_follows(data, lambda rows: [(0, 100), (48, 100 * rows["y"].iloc[4] / rows["y"].iloc[1])])
 
 
+def test_a_later_sample_is_refused_even_if_the_doses_do_not_change_it():
+    with pytest.raises(ctsbayes.StudyError, match="not yet taken"):
+        study("doses(observed(w, 24))", f"{MODEL}w ~ normal(70, 1)\nlater = observed(w, 24)").simulate()
+
+
 def test_a_users_own_previous_wins():
     data = study("doses(100, every=48, count=2, adjust=previous)", f"{MODEL}previous = 7").simulate()
     assert_follows(data, lambda rows: [(0, 100), (48, 7)])

@@ -47,7 +47,7 @@ class _Builder:
             hint = suggestion(entry.key, self.states, "compartments")
             raise entry.error(f"doses(...) go into a compartment, and {quoted(entry.key)} has no d/dt. {hint}")
         check_calls(tree, entry.start, DISTRIBUTIONS)
-        check_names(tree, entry.start, [*self.known, *self.rules.lifted])
+        check_names(tree, entry.start, [*self.known, *self.rules.lifted(tree)])
         return substitute(tree, {name: Name(SETTING + name) for name in self.shadowed}) if own_key else tree
 
     def of_settings(self, entry: Quantity) -> Node:

@@ -25,6 +25,7 @@ class DoseRules:
         self._in_model, self._has_own_previous = len(self._summaries), has_own_previous
         self._rules: list[DoseRule] = []
         self._stops: list[StopRule] = []
+        self._read: set[str] = set()  # The samples that are written in a doses(...).
         self.latest: dict[str, str] = {}
 
     @property
@@ -42,7 +43,9 @@ class DoseRules:
         if isinstance(node, Call) and node.function == "observed":
             if key not in ("amount", "adjust", "until"):
                 raise StudyError(f"a sample can set a dose's amount, adjust or until, but not its {key}.", at)
-            return lift_summaries(node, at, self._summaries)
+            lifted = lift_summaries(node, at, self._summaries)
+            self._read.update(names_in(lifted))
+            return lifted
         if isinstance(node, Call) and node.function == "latest":
             if key != "adjust":
                 raise StudyError(f"latest(...) is for adjust=. In the {key}, write observed(y, time).", at)
@@ -52,9 +55,9 @@ class DoseRules:
             return Name(name)
         return map_children(node, lambda child: self._lift(child, key, at))
 
-    @property
-    def lifted(self) -> list[str]:
-        return [PREVIOUS, *self.latest, *(step.name for step in self._summaries)]
+    def lifted(self, tree: Node) -> list[str]:
+        """The names in it that `lift` gave."""
+        return [name for name in names_in(tree) if name in (PREVIOUS, *self.latest, *self._read)]
 
     def take_over(
         self, schedule: Schedule, steps: Sequence[Step | State | Stepwise], changing: Collection[str]
@@ -62,7 +65,7 @@ class DoseRules:
         """The schedule, with a name in place of each amount and `until` that must wait for samples."""
         dosed = downstream([step.name for step in steps if isinstance(step, State | LatestDose)], steps)
         sampled = [step.name for step in steps if isinstance(step, ExposureMetric) and step.name in dosed]
-        fed_back = downstream(sampled, steps) | {step.name for step in self.observed}
+        fed_back = downstream(sampled, steps) | self._read
         regimens: list[Regimen] = []
         for regimen in schedule.regimens:
             args = regimen.args
