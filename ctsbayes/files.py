@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import hashlib
 import io
 import os
 import re
@@ -76,6 +77,14 @@ def read_unpacked(path: Path, most: int, at: Location | None = None) -> bytes:
     if len(unpacked) > most:
         raise StudyError(f"{quoted(path, 200)} unpacks to more than the limit of {most / 1e6:g} MB. Shorten it.", at)
     return bytes(unpacked)
+
+
+def checksum(path: Path, at: Location | None = None) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise StudyError(f"{quoted(path, 200)} cannot be read: {error.strerror}.", at) from None
 
 
 def find_spelt(path: Path) -> Path | None:

@@ -42,7 +42,8 @@ NAME_LENGTH = 1_000
 PADDED_VALUES = 50_000_000  # Trials times subjects times periods times visits.
 DOSE_RECORDS = 1_000_000  # With those that ADDL implies.
 
-STREAM_BYTES = 1_000_000  # Of a NONMEM control stream, and of its code once replacements are made.
+RUNS = 20  # NONMEM runs in one model.
+STREAM_BYTES = 1_000_000  # Of a NONMEM control stream, and again of what its replacements add.
 STREAM_LINES = 20_000
 STREAM_LINE_LENGTH = 10_000
 STREAM_PARAMETERS = 2_000  # THETAs, with those that hold a prior.

@@ -15,13 +15,13 @@ from ctsbayes.api.result import Result
 from ctsbayes.data.tables.table import Data, read_table
 from ctsbayes.errors import Interrupted, StudyError, quoted
 from ctsbayes.execution.workers import Progress, Workers
+from ctsbayes.nonmem.piece import input_files
 from ctsbayes.questions.registry import QUESTION_KEYS
 from ctsbayes.report.check_text import understood
 from ctsbayes.runner.check import check_study
 from ctsbayes.runner.draws import draw_dataset
 from ctsbayes.runner.given_draws import Draws, power_of
 from ctsbayes.runner.run import run_study
-from ctsbayes.study.inputs import input_files
 from ctsbayes.study.items import Item, from_python
 from ctsbayes.study.options import number, whole
 from ctsbayes.study.spec import Spec

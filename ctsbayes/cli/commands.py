@@ -68,7 +68,7 @@ def _load(path: Path, settings: list[str] | None) -> "ctsbayes.Study":
 
 
 def _inputs(study: "ctsbayes.Study", *data: Path) -> tuple[Path, ...]:
-    from ctsbayes.study.inputs import input_files
+    from ctsbayes.nonmem.piece import input_files
 
     return (*input_files(study._spec), *data)
 

@@ -16,13 +16,13 @@ from ctsbayes.fitting.sampler import Sampling, diagnose, sample
 from ctsbayes.language.distributions.correlation import correlated_groups, loadings
 from ctsbayes.language.model.order import needed_for
 from ctsbayes.methods.registry import endpoints_of_kind
+from ctsbayes.nonmem.piece import input_files, translated
 from ctsbayes.numerics.arrays import Floats, Value, Values
 from ctsbayes.numerics.random_streams import generator
 from ctsbayes.priors.from_file import FromFile
 from ctsbayes.priors.joint import Priors, read_priors
 from ctsbayes.study.design import Design
 from ctsbayes.study.grid import Point
-from ctsbayes.study.inputs import input_files
 from ctsbayes.study.scenario import Scenario
 from ctsbayes.study.spec import Spec
 
@@ -63,7 +63,7 @@ def only_point(spec: Spec) -> Point:
             raise spec.section(key).error(
                 f"a fit has one model and one set of priors, so it cannot use '{key}'. {hint}."
             )
-    point = spec.points[0]
+    point = translated(spec.points[0], resample=False)
     if not point.scenario.model.statements:
         raise spec.section("model").error("a fit needs 'model' as model text, such as 'y ~ normal(mu, sigma)'.")
     return point
@@ -149,7 +149,7 @@ def _censoring_warnings(scenario: Scenario, data: Observations) -> list[str]:
         times = endpoints_of_kind(scenario.analyses, "time to event")
     except StudyError:  # A fit runs no analysis, so a malformed one does not stop it.
         times = set()
-    limited = [limit.key for arm in scenario.design.arms for limit in arm.lloq]
+    limited = [*scenario.from_runs.lloq, *(limit.key for arm in scenario.design.arms for limit in arm.lloq)]
     flagged = any(name.casefold() in ("event", "censored", "cnsr") for name in data.table.names)
     return [
         f"A fit takes each value of {quoted(name)} as exact. It does not allow for censored times or for samples "
@@ -213,6 +213,7 @@ def fit_study(
         failures=convergence_failures(summary[summary["parameter"].isin(list(sampled))], divergences, draws),
         other_warnings=(
             *divergence_warnings(divergences, draws),
+            *point.scenario.model_warnings,
             *data.warnings,
             *_design_warnings(point.scenario.design, data),
             *_censoring_warnings(point.scenario, data),

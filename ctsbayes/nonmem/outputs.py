@@ -65,7 +65,12 @@ def _source(stream: ControlStream, path: Path) -> Source:
 def fitted_step(stream: ControlStream) -> tuple[Path, Step] | None:
     """The .ext, and in it the last estimation step of the first problem."""
     path = output_path(stream, ".ext")
-    return None if path is None else (path, final_step(_source(stream, path)))
+    if path is None:
+        return None
+    source = _source(stream, path)
+    if not stream.named("ESTIMATION") and all(step.problem > 1 for step in read_steps(source, "ITERATION")):
+        return None  # A simulation leaves an empty file, which a later problem may fill.
+    return path, final_step(source)
 
 
 def _refuse_other_run(stream: ControlStream, path: Path, final: Mapping[str, float]) -> None:

@@ -105,7 +105,7 @@ class LeftOut:
     at: Location
 
     def __str__(self) -> str:
-        return f"{self.at}: {self.what} was left out: {self.why}."
+        return f"{self.what} (line {self.at.line}): {self.why}"
 
 
 def abbreviates(word: str, full: str, shortest: int = 3) -> bool:

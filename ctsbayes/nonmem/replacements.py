@@ -22,6 +22,7 @@ class Replacements:
 
     texts: dict[str, str]
     choices: dict[str, list[Line]] = field(default_factory=dict)
+    growth: int = 0
 
     def _replaced(self, match: re.Match[str]) -> str:
         name, index = match.groups()
@@ -29,14 +30,23 @@ class Replacements:
             return self.texts.get(name, name)
         return self.texts.get(f"{name}({index})") or f"{self.texts.get(name, name)}({self.texts.get(index, index)})"
 
+    def _in_line(self, line: Line) -> str:
+        def counted(match: re.Match[str]) -> str:
+            text = self._replaced(match)
+            self.grow(len(text) - len(match[0]), line.at)
+            return text
+
+        return _NAMED.sub(counted, line.text.upper())
+
+    def grow(self, characters: int, at: Location) -> None:
+        self.growth += characters
+        limits.check_size(self.growth, limits.STREAM_BYTES, "characters added by REPLACE", at.source)
+
     def apply(self, record: Record) -> Record:
-        lines = [
-            line if line.verbatim else replace(line, text=_NAMED.sub(self._replaced, line.text.upper()))
-            for line in record.lines
-        ]
-        limits.check_size(sum(len(line.text) for line in lines), limits.STREAM_BYTES, "characters", record.at.source)
+        lines = [line if line.verbatim else replace(line, text=self._in_line(line)) for line in record.lines]
         used = {word for line in lines for word in re.findall(r"\w+", line.text)}
         setting = [line for name, choice in self.choices.items() if name in used for line in choice]
+        self.grow(sum(len(line.text) for line in setting), record.at)
         start = 1 if lines and lines[0].text.startswith("(") else 0  # As in $ERROR (ONLY OBSERVATIONS).
         return replace(record, lines=(*lines[:start], *setting, *lines[start:]))
 
@@ -54,14 +64,15 @@ def _numbers(text: str, at: Location) -> list[int]:
 
 
 def _add(found: Replacements, old: str, new: str, items: Collection[str], at: Location) -> None:
+    limits.check_size(len(old + new), limits.NAME_LENGTH, "characters in a REPLACE", at.source)
     left, right = _INDEXED.fullmatch(old), _INDEXED.fullmatch(new)
     if not (left and right and re.search(r"[,:]|\dTO|\sTO", right[2])):
         if not _NAMED.fullmatch(old):
             raise StudyError(f"REPLACE is followed only for a name, and not {quoted(old)}. Edit the code instead.", at)
-        limits.check_size(len(new), limits.NAME_LENGTH, "characters in a REPLACE", at.source)
         found.texts[re.sub(r"\s", "", old)] = new
         return
     names, targets = re.split(r"\s*,\s*", left[2].strip()), [f"{right[1]}({n})" for n in _numbers(right[2], at)]
+    found.grow(len(targets) * len(old), at)
     selectors = [name for name in (names[0], *names[0].split("_")) if name in items]
     if len(names) == len(targets):
         found.texts |= {f"{left[1]}({name})": target for name, target in zip(names, targets, strict=True)}

@@ -82,6 +82,13 @@ class ControlStream:
         blocks = (block for block in (*self.omega, *self.sigma) if not block.same)
         return (*self.thetas, *(element for block in blocks for element in block.elements))
 
+    @property
+    def estimated(self) -> tuple[Theta | Element, ...]:
+        """Without those that are FIXED, and the covariances of 0 that make a block a band matrix."""
+        blocks = (block for block in (*self.omega, *self.sigma) if not block.same and not block.fixed)
+        elements = (element for block in blocks for element in block.elements if element.initial != 0)
+        return (*(theta for theta in self.thetas if not theta.fixed), *elements)
+
     def named(self, name: str) -> tuple[Record, ...]:
         return _named(self.records, name)
 

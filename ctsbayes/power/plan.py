@@ -12,6 +12,7 @@ from ctsbayes.data.events import EventTime
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.methods.base import Scope
 from ctsbayes.methods.registry import endpoints_of_kind
+from ctsbayes.nonmem.piece import translated
 from ctsbayes.numerics.arrays import Value
 from ctsbayes.numerics.random_streams import generator
 from ctsbayes.power.analysis import Analysis, build_analyses
@@ -32,7 +33,7 @@ from ctsbayes.trial.virtual import VirtualTrial
 def arm_models_of(scenario: Scenario, design: Design) -> dict[str, ArmModel]:
     """For the scenario's own design, or another for the same model."""
     repeated = frozenset(endpoints_of_kind(scenario.analyses, "repeated measures"))
-    return {model.arm.name: model for model in build_arm_models(scenario, design, repeated)}
+    return {model.arm.name: model for model in build_arm_models(scenario, scenario.with_limits(design), repeated)}
 
 
 def scope_of(trial: VirtualTrial) -> Scope:
@@ -179,6 +180,7 @@ class Plan:
 
 
 def make_plans(points: Sequence[Point]) -> list[Plan]:
+    points = [translated(point) for point in points]
     scenarios = dict.fromkeys(point.scenario for point in points)
     coordinates = sorted({name for scenario in scenarios for name in read_priors(scenario).coordinates})
     plans = []

@@ -112,4 +112,5 @@ def plan_warnings(plan: Plan) -> Iterator[str]:
     yield from dict.fromkeys(message for model in plan.arm_models.values() for message in _about_arm(plan, model))
     if analysed := [name for analysis in plan.analyses for name in analysis.variables]:
         for name in plan.trial.idle_limits(analysed):
-            yield f"The lloq of {quoted(name)} has no effect on power, because no analysis uses its samples."
+            if name not in plan.point.scenario.from_runs.lloq:
+                yield f"The lloq of {quoted(name)} has no effect on power, because no analysis uses its samples."

@@ -1,7 +1,6 @@
 """A prior from a fit or a table of draws. It is joint, so correlations are kept."""
 
 import glob
-import hashlib
 import os
 import re
 from collections.abc import Sequence
@@ -13,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
-from ctsbayes.files import resolve
+from ctsbayes.files import checksum, resolve
 from ctsbayes.language.distributions.spec import match_arguments
 from ctsbayes.language.expressions.tree import Formula, Number, Text, Vector
 from ctsbayes.numerics.arrays import Floats, Value, Values
@@ -31,38 +30,44 @@ def _read(paths: tuple[Path, ...], step: int | None, at: Location) -> tuple[Evid
     from ctsbayes.priors.formats import read_evidence
 
     evidence = read_evidence(paths, step, at)
-    return evidence, tuple(_checksum(path) for path in evidence.files)
+    return evidence, tuple(checksum(path, at) for path in evidence.files)
 
 
-def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def open_evidence(paths: tuple[Path, ...], step: int | None, at: Location) -> tuple[Evidence, tuple[str, ...]]:
+    """With its files' checksums. Scenarios share a reading, for as long as those are unchanged."""
+    evidence, checksums = _read(paths, step, at)
+    with suppress(StudyError):
+        if checksums == tuple(checksum(file) for file in evidence.files):
+            return evidence, checksums
+    _read.cache_clear()
+    return _read(paths, step, at)
 
 
 def _open(folder: Path, written: str, step: int | None, at: Location) -> tuple[Evidence, tuple[str, ...]]:
-    """Scenarios share a reading, for as long as its files are unchanged."""
     path = resolve(folder, written)
     paths = [path]
     if not os.path.exists(path) and re.search(r"[*?[]", written):
         paths = [folder / match for match in sorted(glob.glob(written.replace("\\", "/"), root_dir=folder))]
         if not paths:
             raise StudyError(f"no file matches {quoted(written, 200)}. The path is relative to the study file.", at)
-    evidence, checksums = _read(tuple(paths), step, at)
-    with suppress(OSError):
-        if checksums == tuple(_checksum(file) for file in evidence.files):
-            return evidence, checksums
-    _read.cache_clear()
-    return _read(tuple(paths), step, at)
+    return open_evidence(tuple(paths), step, at)
 
 
 class FromFile(Prior):
-    """`given` is evidence from Python, such as a fit, in place of a file."""
+    """`given` is evidence that has been read, such as a fit from Python, with the `checksums` of any files."""
 
-    def __init__(self, names: tuple[str, ...], formula: Formula, folder: Path, given: Evidence | None = None) -> None:
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        formula: Formula,
+        folder: Path,
+        given: Evidence | None = None,
+        checksums: tuple[str, ...] = (),
+    ) -> None:
         super().__init__(names, formula)
         self.step: int | None = None
-        self.checksums: tuple[str, ...] = ()
-        self.evidence, self.source, wanted = (given, given.format, list(names)) if given else self._from_call(folder)
+        self.checksums = checksums
+        self.evidence, self.source, wanted = (given, formula.text, list(names)) if given else self._from_call(folder)
         self.columns = [self._find(name) for name in wanted]
         self.wanted = [self.evidence.names[column] for column in self.columns]
         if len(set(self.columns)) < len(self.columns):

@@ -91,6 +91,8 @@ def _check_not_split(lines: Sequence[Prior]) -> None:
 
 def _read_line(line: PriorLine, folder: Path) -> Prior:
     names, formula = line.names, line.value
+    if isinstance(formula, Prior):
+        return formula
     if isinstance(formula, Evidence):
         return FromFile(names, Formula(Number(0.0), formula.format, line.at), folder, formula)
     if isinstance(formula, ScipyDistribution):
@@ -112,7 +114,7 @@ def _read_line(line: PriorLine, folder: Path) -> Prior:
 @lru_cache(maxsize=64)
 def read_priors(scenario: Scenario) -> Priors:
     lines = [_read_line(line, scenario.folder) for line in scenario.priors]
-    _check_not_split(lines)
+    _check_not_split(lines[len(scenario.from_runs.priors) :])
     known = [*scenario.settings.names, *scenario.parameter_names]
     for prior in lines:
         for name in prior.uses:

@@ -18,6 +18,8 @@ def _lines(check: CheckInfo) -> Iterator[str]:
         yield "Settings: " + ", ".join(f"{name} = {value:g}" for name, _, value in scenario.settings)
     yield f"Parameters ({len(point.uncertain)} uncertain):"
     yield from (f"  {names}: {text}" for names, text in scenario.parameters)
+    if scenario.labels:
+        yield "  Labels: " + "; ".join(f"{name} is {label}" for name, label in scenario.labels.items())
     for source in scenario.sources:
         told = source.fitted or " ".join([f"{source.format}.", *source.notes])
         yield f"  For {', '.join(source.names)}: {told}"

@@ -4,7 +4,7 @@ These are stored in `results.nc`. Give a new field a default, which is what an e
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ctsbayes.priors.base import PriorSource
 from ctsbayes.study.grid import Label
@@ -33,6 +33,7 @@ class ScenarioInfo:
     sources: tuple[PriorSource, ...]
     model: str
     arms: tuple[ArmInfo, ...]
+    labels: Mapping[str, str] = field(default_factory=dict)  # Those that NONMEM runs give their parameters.
 
 
 @dataclass(frozen=True)

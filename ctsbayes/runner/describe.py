@@ -45,6 +45,7 @@ def _scenario(plan: Plan) -> ScenarioInfo:
         sources=tuple(filter(None, (prior.provenance(plan.settings | plan.estimates) for prior in plan.priors.lines))),
         model=scenario.model.text,
         arms=tuple(_arm(arm, plan, swept) for arm in scenario.design.arms),
+        labels=dict(scenario.from_runs.labels),
     )
 
 

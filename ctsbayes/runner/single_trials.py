@@ -52,6 +52,7 @@ def simulate_trials(spec: Spec, trials: int) -> pd.DataFrame:
     table = pd.concat(frames, ignore_index=True)
     absent = {name: None for plan in plans for name in plan.trial.variables if name not in (*plan.trial.sampled, TIME)}
     table.attrs["notes"] = [f"The design has no 'times', so the table lacks {listed(absent)}."] if absent else []
+    table.attrs["notes"] += dict.fromkeys(message for plan in plans for message in plan.point.scenario.model_warnings)
     return table
 
 

@@ -15,6 +15,8 @@ def _unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
     if any(s.model.simulator for s in scenarios) or any(a.method.open_outputs for p in plans for a in p.analyses):
         return  # A user's function may use anything.
     used, nulls = spec.mentions, filter(None, (scenario.question("null_hypothesis") for scenario in scenarios))
+    for scenario in scenarios:  # Only a plan's own scenario has its runs translated.
+        used = used.union(scenario.model.free, scenario.model.variables, *(p.names for p in scenario.from_runs.priors))
     swept = [name for axis in spec.axes if axis.swept for name in axis.names]
     groups = {
         "setting": [*(name for name in spec.overrides if name in plans[0].settings), *swept],
@@ -29,7 +31,8 @@ def _unused(spec: Spec, plans: Sequence[Plan]) -> Iterator[str]:
 
 
 def study_warnings(spec: Spec, plans: Sequence[Plan], questions: Sequence[Question]) -> list[str]:
-    messages = [*_unused(spec, plans), *(message for plan in plans for message in plan_warnings(plan))]
+    messages = [message for plan in plans for message in plan.point.scenario.model_warnings]
+    messages += [*_unused(spec, plans), *(message for plan in plans for message in plan_warnings(plan))]
     if any(plan.compute.replicates and plan.analyses for plan in plans) and not any(plan.simulated for plan in plans):
         messages.append(
             "compute.replicates has no effect, because power comes from a formula. To simulate trials, add "

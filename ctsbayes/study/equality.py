@@ -16,6 +16,8 @@ _PATH = re.compile(r"""["']([^"']+)["']|^([^=~\n]+\.[A-Za-z]\w*)$""")
 
 def _text(item: Item, folder: Path) -> Hashable:
     """With the files that it may name, since the same path means another file in another folder."""
+    if item.key == "nonmem" or (item.key == "uncertainty" and item.value.strip().lower() != "none"):
+        return resolve(folder, item.value.strip())
     files = tuple(
         resolve(folder, quoted or whole)
         for quoted, whole in _PATH.findall(item.value.strip())

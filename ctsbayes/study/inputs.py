@@ -1,4 +1,4 @@
-"""The files that a study reads, which saving its results must leave alone."""
+"""The files that a study names."""
 
 import glob
 import os
@@ -38,7 +38,7 @@ def _named_files(item: Item, folder: Path) -> Iterator[Path]:
             yield from _quoted_files(read_text(model, limits.STUDY_BYTES), item, folder)
 
 
-def input_files(spec: Spec) -> tuple[Path, ...]:
+def named_files(spec: Spec) -> tuple[Path, ...]:
     """The study's own file, and the models, evidence and tables that it names in any scenario."""
     sections = [section for key, section in spec.root.entries().items() if key not in _PROSE]
     named = [path for section in sections for item in section.leaves() for path in _named_files(item, spec.folder)]

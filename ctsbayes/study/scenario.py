@@ -1,7 +1,8 @@
 """A study with its scenarios chosen: one model, one set of priors, one design."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -11,9 +12,9 @@ from ctsbayes.language.expressions.tree import Formula
 from ctsbayes.language.model.statements import Model
 from ctsbayes.study.analysis import AnalysisSpec
 from ctsbayes.study.compute import read_tolerance
-from ctsbayes.study.design import Design, read_design
+from ctsbayes.study.design import Arm, Design, read_design
 from ctsbayes.study.items import Item
-from ctsbayes.study.model_source import find_model
+from ctsbayes.study.model_source import Piece, RunPiece, find_model
 from ctsbayes.study.options import Keys, Options
 from ctsbayes.study.quantity import Quantity
 from ctsbayes.study.settings import Settings
@@ -27,6 +28,7 @@ SCENARIO_KEYS: Keys = {
     "analyses": "what the trial's statistician does.",
     "compute": "how the answer is computed.",
 }
+_IMPORT_WARNING = re.compile(r"^# Import warning: (.*)", re.MULTILINE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,19 @@ class PriorLine:
 
 
 @dataclass(frozen=True, eq=False)
+class FromRuns:
+    """What NONMEM runs bring to a scenario, besides model text."""
+
+    priors: tuple[PriorLine, ...] = ()
+    labels: Mapping[str, str] = field(default_factory=dict)  # Of parameters.
+    lloq: Mapping[str, float] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Scenario:
+    """While its model is `untranslated`, because a piece of it is a NONMEM run, `model` is empty."""
+
     sections: Mapping[str, Item]
     folder: Path
     settings: Settings
@@ -48,10 +62,12 @@ class Scenario:
     model: Model
     design: Design
     questions: Mapping[str, Item]
+    untranslated: tuple[Piece, ...] = ()
+    from_runs: FromRuns = FromRuns()
 
     @cached_property
     def priors(self) -> tuple[PriorLine, ...]:
-        return tuple(
+        return self.from_runs.priors + tuple(
             PriorLine(line.names(), line.value if line.is_object else line.formula, line.at, line.written)
             for line in self.parameters
         )
@@ -75,33 +91,71 @@ class Scenario:
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        return tuple(name for line in self.parameters for name in line.names())
+        of_runs = (name for line in self.from_runs.priors for name in line.names)
+        return (*of_runs, *(name for line in self.parameters for name in line.names()))
+
+    @property
+    def runs(self) -> tuple[RunPiece, ...]:
+        return tuple(piece for piece in self.untranslated if isinstance(piece, RunPiece))
+
+    @property
+    def mentions(self) -> set[str]:
+        """What looks like a name in the design, the analyses and the questions."""
+        sections = (self.sections["design"], self.sections["analyses"], *self.questions.values())
+        return {word for section in sections for word in section.words()}
+
+    @property
+    def model_warnings(self) -> list[str]:
+        """Those of its runs, and those that an import wrote into its text."""
+        return [*_IMPORT_WARNING.findall(self.model.text), *self.from_runs.warnings]
+
+    def with_runs(self, model: Model, from_runs: FromRuns) -> "Scenario":
+        return _checked(replace(self, model=model, untranslated=(), from_runs=from_runs))
+
+    def with_limits(self, design: Design) -> Design:
+        """The design, with the runs' limits of quantification wherever it samples and has none of its own."""
+
+        def limited(arm: Arm) -> Arm:
+            own = {limit.key for limit in arm.lloq}
+            added = [
+                Item(repr(limit), name, arm.at, arm.at)
+                for name, limit in self.from_runs.lloq.items()
+                if name not in own
+            ]
+            return replace(arm, lloq=(*arm.lloq, *map(Quantity.read, added))) if added and arm.times else arm
+
+        return replace(design, arms=tuple(map(limited, design.arms))) if self.from_runs.lloq else design
 
 
-def _check_distinct(scenario: Scenario) -> None:
+def _checked(scenario: Scenario) -> Scenario:
+    if len(scenario.parameter_names) > limits.PARAMETERS:
+        problem = f"the limit is {limits.PARAMETERS} parameters. Remove those not in use."
+        raise scenario.sections["parameters"].error(problem)
+    scenario.sections["analyses"].at_most(limits.ANALYSES, "analyses")
     kinds: dict[str, str] = {}
     named: list[tuple[str, str, Location]] = [(d.name, "setting", d.at) for d in scenario.settings.definitions]
     named += [(name, "parameter", line.at) for line in scenario.parameters for name in line.names()]
+    named += [(name, "parameter", line.at) for line in scenario.from_runs.priors for name in line.names]
     named += [(name, "model variable", statement.at) for name, statement in scenario.model.variables.items()]
     for name, kind, at in named:
         if kinds.setdefault(name, kind) != kind:
             raise StudyError(f"{quoted(name)} is both a {kinds[name]} and a {kind}. Rename one of them.", at)
+    return scenario
 
 
 def read_scenario(root: Item, folder: Path, questions: Keys) -> Scenario:
     given = root.entries()
     sections = {key: given.get(key, Item(None, key, root.at, root.at)) for key in SCENARIO_KEYS}
+    settings, parameters = Settings.read(sections["settings"]), tuple(sections["parameters"].entries().values())
+    model = find_model(sections["model"], folder)
     scenario = Scenario(
         sections,
         folder,
-        Settings.read(sections["settings"]),
-        tuple(sections["parameters"].entries().values()),
-        find_model(sections["model"], folder),
+        settings,
+        parameters,
+        model if isinstance(model, Model) else Model(),
         read_design(sections["design"]),
         {key: given[key] for key in questions if key in given and given[key].value is not None},
+        () if isinstance(model, Model) else model,
     )
-    if len(scenario.parameter_names) > limits.PARAMETERS:
-        raise sections["parameters"].error(f"the limit is {limits.PARAMETERS} parameters. Remove those not in use.")
-    sections["analyses"].at_most(limits.ANALYSES, "analyses")
-    _check_distinct(scenario)
-    return scenario
+    return _checked(scenario)

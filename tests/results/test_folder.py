@@ -11,8 +11,8 @@ import pytest
 from support import STUDY, load_text, refusal
 
 from ctsbayes.cli.commands import app
+from ctsbayes.nonmem.piece import input_files
 from ctsbayes.results.folder import LOCK, check_folder, write_folder
-from ctsbayes.study.inputs import input_files
 
 PROFILE = "subject,time,conc,dose\n" + "".join(f"1,{t},{c},10\n" for t, c in [(0, 0), (1, 8), (2, 4), (4, 1), (6, 0.3)])
 EXPOSURES = "subject,dose,auc\n" + "".join(f"{k},{d},{d * (1 + k / 50)}\n" for k, d in enumerate([1, 2, 4] * 3))

@@ -16,6 +16,7 @@ from ctsbayes.study.analysis import ANALYSIS_KEYS
 from ctsbayes.study.compute import COMPUTE_KEYS
 from ctsbayes.study.context import CONTEXT_KEYS
 from ctsbayes.study.design import ARM_KEYS, DESIGN_KEYS, DROPOUT_KEYS, OPTION_KEYS
+from ctsbayes.study.model_source import RUN_KEYS
 from ctsbayes.study.scenario import SCENARIO_KEYS
 from ctsbayes.study.spec import STUDY_KEYS
 
@@ -68,10 +69,11 @@ def schema():
         "sensitivity": {"factorial": section(Factorial.keys)},
         "next_study": {"candidates": candidates, "decision": section(DECISION_KEYS)},
     }
+    piece = {"anyOf": [{"type": "string"}, section(RUN_KEYS)]}
     sections = {
         "settings": named(True),
         "parameters": named(True),
-        "model": {"type": ["string", "array", "null"], "items": {"type": "string"}},
+        "model": {"anyOf": [piece, {"type": ["array", "null"], "items": piece}]},
         "design": section(DESIGN_KEYS, **group),
         "analyses": named(analysis()),
         **{e.section: question(e.load().keys, inner.get(e.section, {})) for e in QUESTIONS if e.section},

@@ -1,5 +1,6 @@
 """The report's account of the priors: their shapes, the files that they were read from, and elicited ones fed back."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -48,7 +49,13 @@ def _parameter_blocks(results: ResultData) -> Iterator[Block]:
         draws = {name: results.parameter_draws(name, point) for name in point.uncertain}
         yield _priors(draws, {row["parameter"]: row["estimate"] for row in records}, where)
     columns = _SUMMARIES if point.uncertain else {"estimate": "Value"}
-    rows = [[row["parameter"], *(plain(row[column]) for column in columns)] for row in records]
+    stated = {pair for scenario in results.info.scenarios for pair in scenario.labels.items()}
+    counts = Counter(name for name, _ in stated)
+    labelled = {name: f"{name}: {label}" for name, label in stated if counts[name] == 1}
+    rows = [
+        [labelled.get(row["parameter"], row["parameter"]), *(plain(row[column]) for column in columns)]
+        for row in records
+    ]
     caption = f"The parameters{where}. parameters.csv has every case." if where else ""
     yield HtmlTable(["Parameter", *columns.values()], rows, caption)
 
