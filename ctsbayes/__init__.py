@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ctsbayes.api.examples import examples, new
     from ctsbayes.api.fit import Fit
     from ctsbayes.api.nca import Nca, nca
+    from ctsbayes.api.nonmem import ImportedRun, import_run
     from ctsbayes.api.proportionality import DoseProportionality, dose_proportionality
     from ctsbayes.api.result import Result, load_result
     from ctsbayes.api.study import Study, load
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "DoseProportionality",
     "Fit",
+    "ImportedRun",
     "Nca",
     "Result",
     "Study",
@@ -30,6 +32,7 @@ __all__ = [
     "__version__",
     "dose_proportionality",
     "examples",
+    "import_run",
     "load",
     "load_result",
     "nca",
@@ -45,6 +48,8 @@ _HOMES = {
     "Result": "api.result",
     "load_result": "api.result",
     "Fit": "api.fit",
+    "ImportedRun": "api.nonmem",
+    "import_run": "api.nonmem",
     "Nca": "api.nca",
     "nca": "api.nca",
     "DoseProportionality": "api.proportionality",

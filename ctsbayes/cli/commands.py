@@ -204,6 +204,23 @@ def fit(
     say(f"{fitted!r}\n\nPosterior: {folder / 'posterior.nc'}\nReport: {report}")
 
 
+@app.command("import")
+def import_run(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A NONMEM control stream, with its outputs beside it.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder to write to. [default: NAME-import]")
+    ] = None,
+) -> None:
+    """Translate a NONMEM run into a study to edit, and check it against NONMEM's predictions."""
+    folder = out or Path(f"{run.stem}-import")
+    check_folder(folder, "import", inputs=[run])
+    imported = ctsbayes.import_run(run)
+    report = imported.save(folder)
+    study = folder / f"{imported.name}.yaml"
+    say(f"{imported!r}\n\nModel: {folder / imported.name}.model\nStudy: {study}\nReport: {report}")
+    say(f"Next: {command_line('ctsbayes', 'run', study)}")
+
+
 @app.command()
 def validate(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")] = Path("validation-results"),

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from scipy import special
 from ctsbayes.errors import Location, StudyError, listed, quoted, suggestion
 from ctsbayes.files import checksum, resolve
 from ctsbayes.language.distributions.spec import match_arguments
-from ctsbayes.language.expressions.tree import Formula, Number, Text, Vector
+from ctsbayes.language.expressions.tree import Formula, Node, Number, Text, Vector
 from ctsbayes.numerics.arrays import Floats, Value, Values
 from ctsbayes.priors.base import Prior, PriorSource
 from ctsbayes.priors.evidence import Evidence
@@ -68,7 +69,7 @@ class FromFile(Prior):
         self.step: int | None = None
         self.checksums = checksums
         self.evidence, self.source, wanted = (given, formula.text, list(names)) if given else self._from_call(folder)
-        self.columns = [self._find(name) for name in wanted]
+        self.columns = [self._find(self.evidence, name) for name in wanted]
         self.wanted = [self.evidence.names[column] for column in self.columns]
         if len(set(self.columns)) < len(self.columns):
             raise StudyError("from_file(...) lists one name twice. Define the second as a copy, as in 'b: a'.", self.at)
@@ -79,7 +80,7 @@ class FromFile(Prior):
             self._from_draws(self.evidence.draws[:, self.columns])
 
     def _from_call(self, folder: Path) -> tuple[Evidence, str, list[str]]:
-        given = match_arguments(self.call, self.at, ["path"], ["names", "table"])
+        given = match_arguments(self.call, self.at, ["path"], ["names", "table", "positive"])
         path, names, step = given["path"], given.get("names", Vector(tuple(map(Text, self.names)))), given.get("table")
         members = names.items if isinstance(names, Vector) else (names,)
         wanted = [member.value for member in members if isinstance(member, Text)]
@@ -91,17 +92,30 @@ class FromFile(Prior):
                 raise StudyError("table= is the number of an estimation step, such as table=2.", self.at)
             self.step = int(step.value)
         evidence, self.checksums = _open(folder, path.value, self.step, self.at)
-        return evidence, path.value, wanted
+        return self._with_positive(evidence, given.get("positive", Vector(())), wanted), path.value, wanted
 
-    def _find(self, name: str) -> int:
-        known = {**self.evidence.aliases, **{own: own for own in self.evidence.names}}
+    def _with_positive(self, evidence: Evidence, names: Node, wanted: Sequence[str]) -> Evidence:
+        """`positive=` names estimates to draw on the log scale, as variances are."""
+        members = names.items if isinstance(names, Vector) else (names,)
+        written = [member.value for member in members if isinstance(member, Text) and member.value in wanted]
+        if len(written) < len(members):
+            raise StudyError('positive= lists some of the same names, as in positive=["THETA1"].', self.at)
+        if not written:
+            return evidence
+        columns = [self._find(evidence, name) for name in written]
+        if evidence.draws is not None or (evidence.estimates[columns] <= 0).any():
+            raise StudyError("positive= is for estimates above 0 that come with a covariance. Remove it.", self.at)
+        return replace(evidence, positive=evidence.positive.union(evidence.names[column] for column in columns))
+
+    def _find(self, evidence: Evidence, name: str) -> int:
+        known = {**evidence.aliases, **{own: own for own in evidence.names}}
         alike = {
             own for spelt, own in known.items() if spelt.casefold().replace(" ", "") == name.casefold().replace(" ", "")
         }
         if name not in known and len(alike) != 1:
-            hint = suggestion(name, self.evidence.names, "names there")
+            hint = suggestion(name, evidence.names, "names there")
             raise StudyError(f"{quoted(self.source)} has no {quoted(name)}. {hint}", self.at)
-        return self.evidence.names.index(known.get(name) or alike.pop())
+        return evidence.names.index(known.get(name) or alike.pop())
 
     def _from_draws(self, draws: Floats) -> None:
         for row, column in np.argwhere(~np.isfinite(draws))[:1]:
