@@ -98,5 +98,11 @@ class Comparison:
         return ~(np.abs(self.ours - self.theirs) <= self.tolerance * self._size + rounding(self.theirs))
 
     @property
+    def mismatches(self) -> Ints:
+        """The places of the wrong values, the worst first."""
+        places = np.flatnonzero(self.wrong)
+        return places[np.argsort(-np.nan_to_num(np.abs(self.relative[places]), nan=np.inf), kind="stable")]
+
+    @property
     def largest(self) -> float:
         return float(np.nan_to_num(np.abs(self.relative), nan=np.inf, posinf=np.inf).max())

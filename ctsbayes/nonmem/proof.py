@@ -246,7 +246,7 @@ def _warning(run: TranslatedRun, comparisons: Sequence[Comparison], notes: Seque
     if not failed:
         return None
     counts = " and ".join(f"{one.column} differs at {one.wrong.sum():,} of {len(one.rows):,}" for one in failed)
-    first, place = failed[0], int(failed[0].wrong.argmax())
+    first, place = failed[0], failed[0].mismatches[0]
     return (
         f"THE TRANSLATION OF {name} DOES NOT MATCH NONMEM: {counts} observations. At record "
         f"{first.rows[place] + 1}, {first.table} has {first.theirs[place]:.5g} and the model gives "

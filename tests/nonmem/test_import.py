@@ -34,6 +34,7 @@ def verdicts(run):
     return {found.column: not found.wrong.any() for found in import_control_stream(run).proof.comparisons}
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_study_that_runs_after_it_is_moved(run, tmp_path):
     own = ctsbayes.Study(model=[str(run)], design={"arms": {"all": {"n": 5}}}, summaries={"CL": "mean(CL)"}).draw(
         8192, seed=1

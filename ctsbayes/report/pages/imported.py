@@ -57,14 +57,13 @@ def _agreement(found: Comparison) -> Picture:
 
 def _worst(imported: Imported, found: Comparison) -> HtmlTable:
     places = imported.proof.predictions.set_index("record").loc[found.rows + 1]
-    order = np.argsort(-np.where(found.wrong, np.nan_to_num(np.abs(found.relative), nan=np.inf), -1), kind="stable")
     rows = [
         [
             str(found.rows[k] + 1),
             *(f"{places[key].iloc[k]:.10g}" for key in ("subject", "time")),
             *(plain(values[k], 6) for values in (found.theirs, found.ours)),
         ]
-        for k in order[: min(_WORST_SHOWN, found.wrong.sum())]
+        for k in found.mismatches[:_WORST_SHOWN]
     ]
     return HtmlTable(["Record", "Subject", "Time", "NONMEM", "Model text"], rows, "The largest mismatches.", 0)
 
