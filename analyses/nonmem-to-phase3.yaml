@@ -22,4 +22,4 @@ design:
 analyses:
   primary: {method: proportions, endpoint: response, arms: [active, placebo]}
 
-compute: {seed: 1}
+compute: {method: simulation, draws: 512, replicates: 8, seed: 1}
