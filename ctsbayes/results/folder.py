@@ -116,10 +116,16 @@ def _spare_name(path: Path) -> Path:
     return spare
 
 
+def _may_be_edited(earlier: Path, new: Path) -> bool:
+    """A study or a model is written to be edited, so one that differs from its successor is the user's."""
+    return earlier.suffix in (".yaml", ".model") and not (new.exists() and new.read_bytes() == earlier.read_bytes())
+
+
 def _swap(folder: Path, staged: Path, command: str, names: list[str]) -> None:
     """Every earlier file leaves before any new one arrives, and a failure undoes the moves."""
     manifest, previous = _manifest(folder), folder / _PREVIOUS
     own = [name for name in manifest.get(command, []) if (folder / name).is_file()]
+    own = [name for name in own if not _may_be_edited(folder / name, staged / name)]
     foreign = [folder / name for name in names if name not in own and os.path.lexists(folder / name)]
     backups = [(path, _spare_name(path)) for path in foreign]
     (staged / MANIFEST).write_text(json.dumps(manifest | {command: names}), "utf-8")

@@ -72,3 +72,15 @@ def test_digits_follow_the_standard_error():
 
 def test_a_number_that_rounds_up_keeps_its_form():
     assert [plain(999.7), plain(99.7, 2), plain(6766.2, 4), plain(-0.01234)] == ["1,000", "100", "6,766", "-0.0123"]
+
+
+def test_an_edited_study_is_kept_when_it_is_written_again(tmp_path):
+    writers = {name: lambda path: path.write_text("new") for name in ("run.yaml", "run.model")}
+    write_folder(tmp_path, "import", writers)
+    (tmp_path / "run.yaml").write_text("edited")
+    write_folder(tmp_path, "import", writers)
+    assert {path.name: path.read_text() for path in tmp_path.glob("run.*")} == {
+        "run.yaml": "new",
+        "run.model": "new",
+        "run.yaml.1.bak": "edited",
+    }

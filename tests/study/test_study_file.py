@@ -93,3 +93,8 @@ def test_a_study_survives_being_written_out(tmp_path):
 def test_python_mistakes_name_their_key():
     assert "Did you mean 'model'" in refusal(lambda: ctsbayes.Study(modle="y = 1"))
     assert "analyses.primary.alpha" in refusal(two_arms(alpha=5).run)
+
+
+def test_a_list_may_wrap_after_a_comma(tmp_path):
+    study = load_text(tmp_path, STUDY + "sweep:\n  n: [100, 124,\n      130]\n")
+    assert study.sections["sweep"] == {"n": [100, 124, 130]}
