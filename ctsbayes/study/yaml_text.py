@@ -121,7 +121,7 @@ class _Converter:
             self.spend(node)
             written = self.text[node.start_mark.index : node.end_mark.index]
             refuse_comma_in_number(
-                " ".join(line.partition("#")[0].strip() for line in written.split("\n")), self.place(node)
+                "\n".join(line.partition("#")[0].strip() for line in written.split("\n")), self.place(node)
             )
 
     def item(self, node: Node, key: str, at: Location, depth: int) -> Item:

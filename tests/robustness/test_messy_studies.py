@@ -40,7 +40,7 @@ REFUSED = [
     (LINE, "IF (treated.EQ.1) y = 1", 7, "where("), (LINE, "y = THETA(1)", 7, "'parameters'"),
     (LINE, "real y = 1;", 7, "no type"), (LINE, "y[i] ~ normal(0, 1);", 7, "index"),
     (LINE, f"{LINE} ; - 1", 7, "'#'"), (LINE, "y = delta\n    + 1", 8, "end the line above"),
-    (LINE, "y = delta +", 7, "ends too soon"), (MODEL, "model: run1.mod", 6, ".model file"),
+    (LINE, "y = delta +", 7, "ends too soon"), (MODEL, "model: run1.mlxtran", 6, ".model file"),
     (MODEL, r'model: "Q:\Users\me\pk.model"', 6, "/Users/me/pk.model' does not exist"),
 ]  # fmt: skip
 
