@@ -14,6 +14,8 @@ from ctsbayes.numerics.arrays import Floats, Value
 from ctsbayes.priors.qmc import sobol_points
 
 _TUNING_DRAWS, _TUNING_ROUNDS = 16_384, 30
+_NEWTON_ROUNDS, _STEP = 12, 1e-4
+_CLOSE = 0.01  # An error of tuning that is not worth a second start.
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,26 @@ class Constrained:
         return values
 
 
+def _linearised(made: Constrained, mean: Floats, covariance: Floats) -> Constrained | None:
+    """The links' centres and spreads, and all correlations, by the delta method. None where a block is singular."""
+    size, tied = mean.size, np.isin(np.arange(mean.size), list(made.links))
+    steps = np.where(made.spread > 0, made.spread, 1.0) * _STEP
+    point = np.where(made.positive, made.centre + made.spread**2 / 2, made.centre)
+    probe = replace(made, spread=steps, mixing=np.eye(size))
+    for _ in range(_NEWTON_ROUNDS):
+        values = np.array(replace(probe, centre=point).natural(list(np.eye(size, size + 1))))
+        slopes = (values[:, :-1] - values[:, -1:]) / steps
+        if not (np.diag(slopes) > 0).all():
+            return None
+        inverse = np.linalg.inv(slopes)
+        point = point + tied * np.clip(inverse @ (mean - values[:, -1]), -0.5, 0.5)
+    free = inverse @ covariance @ inverse.T
+    sd = np.sqrt(np.maximum(np.diag(free), 0))
+    unit = np.where(sd > 0, sd, 1.0)
+    centre, spread = np.where(tied, point, made.centre), np.where(tied, sd, made.spread)
+    return replace(made, centre=centre, spread=spread, mixing=_root(free / np.outer(unit, unit) + np.diag(sd == 0)))
+
+
 def constrain(
     mean: Floats, covariance: Floats, positive: Sequence[bool], links: Mapping[int, Link]
 ) -> tuple[Constrained, float]:
@@ -76,8 +98,19 @@ def constrain(
     made = Constrained(centre, spread, _root(wanted), positive, links)
     if not links and not any(positive):
         return made, 0.0
+    error, miss, tuned = _tuned(made, mean, sd, wanted, reach)
+    if error > _CLOSE and links and (start := _linearised(made, mean, covariance)):
+        _, miss, tuned = min((error, miss, tuned), _tuned(start, mean, sd, wanted, reach), key=lambda tried: tried[0])
+    return tuned, miss
+
+
+def _tuned(
+    made: Constrained, mean: Floats, sd: Floats, wanted: Floats, reach: Floats
+) -> tuple[float, float, Constrained]:
+    """The best from this start: its error, which counts the `wanted` correlations too, its miss, and itself."""
+    unit = np.where(sd > 0, sd, 1.0)
     scores = special.ndtri(sobol_points(mean.size, _TUNING_DRAWS, 0, "tuning"))
-    tied, latent = np.isin(np.arange(mean.size), list(links)), wanted
+    tied, latent = np.isin(np.arange(mean.size), list(made.links)), made.mixing @ made.mixing.T
     best = (np.inf, np.inf, made)
     for _ in range(_TUNING_ROUNDS):
         drawn = np.array(made.natural(list(scores)))
@@ -93,4 +126,4 @@ def constrain(
         centre = made.centre + tied * np.clip(0.8 * gap * unit / slope, -0.5, 0.5)
         spread = made.spread * np.where(tied, np.clip(ratio, 0.6, 1.5), 1.0)
         made = replace(made, centre=centre, spread=spread, mixing=root)
-    return best[2], best[1]
+    return best
