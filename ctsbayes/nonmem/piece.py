@@ -9,9 +9,10 @@ from itertools import combinations
 from pathlib import Path
 
 from ctsbayes.errors import Location, StudyError, listed, quoted
+from ctsbayes.language.expressions.tree import Name, Node
 from ctsbayes.language.model.order import in_order
 from ctsbayes.language.model.resample import Resample
-from ctsbayes.language.model.statements import Model, read_model
+from ctsbayes.language.model.statements import Assignment, Model, read_model
 from ctsbayes.nonmem.covariates import Covariates, find_covariates
 from ctsbayes.nonmem.data import data_path
 from ctsbayes.nonmem.run import Run, read_run, run_files
@@ -29,13 +30,11 @@ _DEFINED = re.compile(r"^[ \t]*+(\w++)[ \t]*+(?:=(?!=)|~|<-)", re.MULTILINE)
 _OCCASION = re.compile(r"^occasion = (\w+).*", re.MULTILINE)
 
 
-def _text(piece: RunPiece, run: Run, given: Collection[str], warnings: list[str]) -> tuple[str, Location]:
+def _text(piece: RunPiece, run: Run, given: Collection[str]) -> tuple[str, Location]:
     """A model has one `occasion`. If that is `given` already, the run's own item follows it."""
     text = run.translation.text.rstrip("\n")
     if "occasion" in given and (line := _OCCASION.search(text)):
         text = text.replace(line[0], "" if line[1] in given else f"{line[1]} = occasion", 1)
-        if line[1] in given:
-            warnings.append(f"The ETAs of {piece.path.name} are drawn anew as 'occasion' changes, and not {line[1]}.")
     limits = [
         f"\n# Samples of {endpoint.variable} below {endpoint.lloq:g} are missing, unless the design has its own lloq."
         for endpoint in run.translation.endpoints
@@ -44,13 +43,29 @@ def _text(piece: RunPiece, run: Run, given: Collection[str], warnings: list[str]
     return text + "".join(limits), Location(f"the translation of {piece.written}", 1)
 
 
-def _joined(scenario: Scenario, runs: Runs, outside: Collection[str], warnings: list[str]) -> Model:
+def _joined(scenario: Scenario, runs: Runs, outside: Collection[str]) -> Model:
     own = (piece[0] for piece in scenario.untranslated if not isinstance(piece, RunPiece))
     given, texts = {*outside, *(name for text in own for name in _DEFINED.findall(text))}, []
     for piece in scenario.untranslated:
-        texts.append(_text(piece, runs[piece], given, warnings) if isinstance(piece, RunPiece) else piece)
+        texts.append(_text(piece, runs[piece], given) if isinstance(piece, RunPiece) else piece)
         given.update(_DEFINED.findall(texts[-1][0]))
     return read_model(texts)
+
+
+def _occasion_warnings(model: Model, runs: Runs) -> Iterator[str]:
+    """Of a run whose own item for the occasion is not the model's `occasion` under another name."""
+    trees = {line.name: line.tree for line in model.statements if isinstance(line, Assignment)}
+
+    def meaning(name: str) -> Node:
+        tree = trees.get(name, Name(name))
+        return meaning(tree.name) if name in trees and isinstance(tree, Name) else tree
+
+    for piece, run in runs.items():
+        if (line := _OCCASION.search(run.translation.text)) and meaning(line[1]) != meaning("occasion"):
+            yield (
+                f"A model has one 'occasion', so the ETAs of {piece.path.name} are drawn anew when that changes, and "
+                f"not when {line[1]} does. Leave {line[1]} out, and it follows 'occasion'."
+            )
 
 
 def _check_prefixes(runs: Runs) -> None:
@@ -149,8 +164,7 @@ def _translated(scenario: Scenario, resample: bool) -> Scenario:
     _check_prefixes(runs)
     inputs = (name for arm in scenario.design.arms for name in arm.inputs)
     outside = {*scenario.settings.names, *scenario.parameter_names, *inputs}
-    warnings: list[str] = []
-    model = _joined(scenario, runs, outside, warnings)
+    model = _joined(scenario, runs, outside)
     given = {*outside, *model.variables}
     resampled = []
     for piece, run in runs.items() if resample else ():
@@ -158,7 +172,8 @@ def _translated(scenario: Scenario, resample: bool) -> Scenario:
         if run.data is not None and covariates.baseline:
             model = _with_patients(model, piece, run.data.path.name, covariates)
             resampled.append((piece, covariates))
-    warnings += [*(message for _, own in resampled for message in own.warnings), *_unlinked_warnings(resampled)]
+    warnings = [*(message for _, own in resampled for message in own.warnings), *_unlinked_warnings(resampled)]
+    warnings += _occasion_warnings(model, runs)
     return scenario.with_runs(model, _from_runs(runs, scenario.parameter_names, warnings))
 
 

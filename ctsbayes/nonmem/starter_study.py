@@ -174,6 +174,11 @@ def starter_study(run: TranslatedRun, name: str, joint: JointPrior | None) -> St
         [f"compute: {{draws: {_DRAWS}, seed: 1}}  # Few draws, for a quick first look."] if joint else [],
     ]
     notes = [f"The study resamples {', '.join(items)} by subject, from subjects.csv."] if items else []
+    if by_arm:
+        notes.append(
+            f"In the run's data, each regimen has its own {', '.join(by_arm)}, and so has each arm. To compare the "
+            "regimens alone, give the arms the same."
+        )
     warnings = list(resampled.warnings)
     if everything.others:
         warnings.append(

@@ -77,6 +77,11 @@ class ControlStream:
         return " ".join(line.text for record in self.named("PROBLEM") for line in record.lines[:1])
 
     @property
+    def protected(self) -> bool:
+        """Whether $ABBREVIATED has PROTECT."""
+        return any(re.search(r"\bPROT(E|EC|ECT)?\b", line.text.upper()) for line in self.code("ABBREVIATED"))
+
+    @property
     def parameters(self) -> tuple[Theta | Element, ...]:
         """Those that the model has. A SAME block adds none."""
         blocks = (block for block in (*self.omega, *self.sigma) if not block.same)

@@ -222,3 +222,15 @@ def test_the_study_gives_the_occasion_under_either_name(tmp_path, given):
     first, second, third = study([piece, given], {"times": [0, 1, 2]}).simulate()["IOV"].to_numpy().reshape(-1, 3).T
     assert (first == second).all()
     assert (second != third).all()
+
+
+@pytest.mark.parametrize(("second", "warned"), [("", False), ("PD_FED = FED", False), ("PD_FED = 0", True)])
+def test_joined_runs_share_the_occasion(tmp_path, second, warned):
+    edit(tmp_path / "line.mod", "Y = BASE", "IF (FED.EQ.0) IOV = ETA(2)\nIF (FED.EQ.1) IOV = ETA(3)\nY = IOV + BASE")
+    edit(tmp_path / "line.mod", "$SIGMA", "$OMEGA BLOCK(1) 0.3\n$OMEGA BLOCK(1) SAME\n$SIGMA")
+    (tmp_path / "line.ext").unlink()
+    runs = [{"nonmem": "line.mod", "uncertainty": "none", **own} for own in ({}, {"prefix": "PD_"})]
+    joined = study([*runs, f"FED = floor(t / 24)\n{second}"], {"n": 1, "times": [1, 2, 25]})
+    assert ("not when PD_FED does" in joined.check()) == warned
+    first, same_day, next_day = joined.simulate()["PD_IOV"]
+    assert first == same_day != next_day

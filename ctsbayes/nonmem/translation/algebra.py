@@ -39,6 +39,8 @@ REWRITTEN: dict[tuple[str, int], Callable[..., Node]] = {
     ("PNG", 1): lambda x: call("max", x, 0),
 }
 
+PROTECTED = {"log": "PLOG", "log10": "PLOG10", "sqrt": "PSQRT"}  # What $ABBREVIATED PROTECT puts in their place.
+
 
 def size(tree: Node) -> int:
     return sum(1 for _ in walk(tree))

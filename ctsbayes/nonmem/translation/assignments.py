@@ -7,7 +7,7 @@ from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.language.expressions.functions import ALL
 from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call
 from ctsbayes.nonmem.stream import ControlStream
-from ctsbayes.nonmem.translation.algebra import ONE, RENAMED, REWRITTEN, ZERO, build, size
+from ctsbayes.nonmem.translation.algebra import ONE, PROTECTED, RENAMED, REWRITTEN, ZERO, build, size
 from ctsbayes.nonmem.translation.program import Line, Program, carried, index_of
 from ctsbayes.nonmem.translation.result import Omission
 from ctsbayes.nonmem.translation.syntax import Assign, Comment, If, Skipped, Statement, Unreadable, Verbatim
@@ -53,6 +53,8 @@ class Assignments:
         function, args = tree.function, [self.resolved(arg, scope, line) for arg in tree.args]
         if function in _ARRAYS:
             return self._element(function, self._subscripts(tree, scope, line), scope, line)
+        if self.stream.protected and len(args) == 1 and not isinstance(args[0], Number):
+            function = PROTECTED.get(RENAMED.get(function, ""), function)
         if (function, len(args)) in REWRITTEN:
             if max(map(size, args)) > _LONGEST_ARGUMENT:
                 raise StudyError(f"an argument of {function} is too long. Give it a line of its own.", self._at(line))

@@ -6,7 +6,7 @@ from dataclasses import replace
 from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError
 from ctsbayes.language.expressions.functions import ALL
-from ctsbayes.language.expressions.tree import Call, Name, Number, call, names_in, walk
+from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, names_in, walk
 from ctsbayes.nonmem.data import RunData
 from ctsbayes.nonmem.stream import ControlStream
 from ctsbayes.nonmem.translation.algebra import rewrite, with_values
@@ -70,7 +70,8 @@ class _Translator:
         last = max(line.number for line in self.program.lines.values())
         drawn = self.program.add(Line("MIXNUM", tree, last, "$MIX", named=True, level="subject"))
         self.mixture = drawn.name
-        return scope | {"MIXNUM": drawn, "MIXEST": drawn}
+        estimated = self.program.add(Line("MIXEST", drawn, last, "$MIX"))
+        return scope | {"MIXNUM": drawn, "MIXEST": estimated}
 
     def _predpp(self, scope: Scope) -> Scope:
         program, compartments, before = self.program, self.compartments, set(self.program.lines)
@@ -124,8 +125,18 @@ class _Translator:
         for record in stream.named("INFN"):
             program.left_out.append(Omission("$INFN", record.at.line or 0, "it runs before and after the estimation"))
         self.assignments.finish()
+        self._warn_of_mixest(scope["Y"])
         program.inline(spared=["Y"])  # Each endpoint keeps the comments of its own branch.
         limits.check_size(len(program.lines), 2 * limits.MODEL_STATEMENTS, "variables in its code", program.source)
+
+    def _warn_of_mixest(self, y: Node) -> None:
+        program = self.program
+        needed = program.behind(y, *map(Name, self._kinetic))
+        if any(line.name == "MIXEST" and key in needed for key, line in program.lines.items()):
+            program.warnings.append(
+                f"{self.stream.path}: the predictions depend on MIXEST, the subpopulation that fits a subject's data "
+                "best. A virtual subject has no data, so the model text uses the true one, MIXNUM."
+            )
 
     def _statements(self, *kinds: str) -> dict[str, int]:
         """The lines about compartments that are of these kinds, each with its compartment."""

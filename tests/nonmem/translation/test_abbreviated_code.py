@@ -227,3 +227,18 @@ def test_any_code_is_translated_or_refused(words, in_pk):
         assert refusal.at.source.endswith("run.mod")
     else:
         assert translation.endpoints
+
+
+@pytest.mark.parametrize(
+    ("weight", "expected"), [(100.0, math.log(100) + 12), (-1.0, math.log(2.8e-103) + math.log10(2.8e-103))]
+)
+def test_protect_guards_logs_and_roots(weight, expected):
+    code = "$abbr deriv2=no protect\n$PRED\nX = DLOG(WT) + LOG10(WT) + SQRT(WT)\nY = X + EPS(1)"
+    assert values_of(translated(code), WT=weight)["X"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("used", "warned"), [("MIXNUM", False), ("BEST", True)])
+def test_mixest_is_warned_of_only_where_a_prediction_uses_it(used, warned):
+    translation = translated(f"$MIX\nNSPOP=2\nP(1)=THETA(1)\nP(2)=1-P(1)\n$PRED\nBEST=MIXEST\nY={used}+EPS(1)")
+    assert "BEST = MIXNUM" in statements(translation)
+    assert any("MIXEST" in warning for warning in translation.warnings) == warned
