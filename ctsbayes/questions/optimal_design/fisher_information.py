@@ -172,21 +172,25 @@ def _weighted(weights: Floats, arrays: Sequence[Floats]) -> Floats:
     return np.asarray(sum(np.where(w == 0, 0.0, w * array) for w, array in zip(each, arrays, strict=True)))
 
 
-def _working_rows(information: Floats, args: Sequence[_Rows], noise: Floats) -> _Rows:
-    """Normal observations of unit variance. Their mean carries the information along the direction in which latent
-    variables move the arguments, and their SD carries the rest."""
+def _working_rows(information: Floats, args: Sequence[_Rows], noise: Floats, has_scale: bool) -> tuple[_Rows, Floats]:
+    """Normal observations of unit variance, and the information that they leave out. Their mean carries what lies
+    along the direction in which latent variables move the arguments, and with `has_scale` their SD carries one more."""
     loadings = np.nan_to_num(np.stack([arg.loading[:, :, 0] for arg in args], axis=-1), posinf=0, neginf=0)
     pulls = loadings @ information
     sizes = np.sum(pulls * loadings, axis=-1, keepdims=True)
     location = np.take_along_axis(np.where(sizes > 0, pulls / np.sqrt(sizes), 0.0), sizes.argmax(-2)[..., None], -2)
     rest, spread = information - location * location.swapaxes(-1, -2), np.zeros(information.shape[:-1])
-    for k in range(len(args)):
+    for k in range(len(args) if has_scale else 0):
         pivot = rest[..., k, k, None]
         spread = np.where(pivot > 1e-9 * information[..., k, k, None], rest[..., k, :] / np.sqrt(2 * pivot), spread)
     value, gradient, loading, change = (_weighted(location[..., 0, :], each) for each in zip(*args, strict=True))
     # As in the reduced form, a parameter that moves the mean gains nothing from the latent variables' variance.
     change = np.where(np.any(gradient, axis=(3, 4), keepdims=True), 0.0, change)
-    return _Rows(value, gradient, loading + noise, change + _weighted(spread, [arg.gradient for arg in args]) * noise)
+    change = change + _weighted(spread, [arg.gradient for arg in args]) * noise
+    left = rest - 2 * spread[..., None] * spread[..., None, :]
+    rounding = np.einsum("...ii->...i", left) <= 1e-9 * np.einsum("...ii->...i", information)
+    left = np.where(rounding[..., None] | rounding[..., None, :], 0.0, left)
+    return _Rows(value, gradient, loading + noise, change), left
 
 
 def _normal_information(rows: _Rows) -> tuple[Floats, Floats]:
@@ -230,8 +234,9 @@ def subject_information(measured: Measured, values: Values, scores: Values, coun
         at = np.stack([row.value[:, :, 0, :, 0] for row in rows], axis=-1)
         information, rows = argument_information(step.distribution, at, moving), [rows[k] for k in moving]
         if measured.has_latent_inputs(step):
-            normal.append(_working_rows(information, rows, noise.loading))
-            continue
+            has_scale = step.distribution.family != "ordered_logistic"
+            working, information = _working_rows(information, rows, noise.loading, has_scale)
+            normal.append(working)
         slopes = np.stack([row.gradient[..., 0] for row in rows], axis=-1).swapaxes(2, 3)
         slopes = np.where(np.einsum("...ii->...i", information)[..., None, :] == 0, 0.0, slopes)
         full = full + np.sum(slopes @ information @ slopes.swapaxes(-1, -2), axis=2)
