@@ -91,6 +91,10 @@ class TimeCourse:
             solved = subjects.from_start(times)
         return dict(zip(self.names, np.moveaxis(solved, -1, 0), strict=True))
 
+    def dose_events(self, values: Values, uniform: Uniform) -> list[Events]:
+        """As they reach the compartments that are solved, after their lags. A steady state's earlier doses count."""
+        return [events for _, events in _Subjects(self, values, uniform).doses]
+
 
 def _of_period(array: Floats, period: int | None) -> Floats:
     return array if period is None else array[:, :, min(period, array.shape[2] - 1), None]
@@ -125,7 +129,7 @@ class _Subjects:
         return values
 
     @cached_property
-    def _doses(self) -> list[tuple[str, Events]]:
+    def doses(self) -> list[tuple[str, Events]]:
         found, states = list[tuple[str, Events]](), {state.name for state in self.course.system.states}
         for regimen in (regimen for regimen in self.course.regimens if regimen.compartment in states):
             values = self._at_doses(regimen)
@@ -150,7 +154,7 @@ class _Subjects:
             if name in system.inputs:
                 target = 2 * len(states) + system.inputs.index(name)
                 yield own.event_times, own.levels[..., 1:], np.full(own.times.shape[-1], target)
-        for name, (when, sizes, infusing) in self._doses:
+        for name, (when, sizes, infusing) in self.doses:
             if name in states:
                 yield when, sizes, np.full(when.shape[-1], states.index(name) + (len(states) if infusing else 0))
 

@@ -12,6 +12,7 @@ from ctsbayes.execution.workers import Workers
 from ctsbayes.language.distributions.spec import bind
 from ctsbayes.language.expressions.functions import evaluate
 from ctsbayes.language.expressions.tree import Name, names_in
+from ctsbayes.language.model.dose_statements import LatestDose
 from ctsbayes.language.model.statements import Assignment, Random
 from ctsbayes.language.model.time_statements import TIME
 from ctsbayes.numerics.arrays import Floats, Value, Values
@@ -97,6 +98,10 @@ def _first_period(value: Value) -> Value:
     return value[:, :, :1] if np.ndim(value) == 4 else value
 
 
+def _none_missed(key: str, count: int) -> Value:
+    return np.ones(count)
+
+
 class _Arm:
     """One arm's curves in period 1. Whatever is fixed for a subject, such as a titrated dose, is as in a trial."""
 
@@ -131,13 +136,17 @@ class _Arm:
         schedule = self.arm_model.schedule
         summaries = [s for s in self.arm_model.statements if isinstance(s, TimeCourse) and s.kind != "states"]
         trees = [*schedule.times, *(tree for step in summaries for tree in step.times)]
-        used = [*(name for tree in trees for name in names_in(tree)), *(n for r in schedule.regimens for n in r.uses)]
+        courses = [s for s in self.arm_model.statements if isinstance(s, TimeCourse) and s.kind == "states"]
+        used = [*names_in(*trees), *(name for course in courses for name in course.uses)]
         values = self._subjects(self.plan.estimates, 1, used)
         doses = [np.zeros(0)]
-        for regimen in schedule.regimens:
-            for events in regimen.events(values, lambda _, count: np.ones(count)):
+        for course in courses:
+            # A dose that acts only through dose_time(...) or last_dose(...) does so when it is given.
+            read = {step.compartment for step in course.stepwise if isinstance(step, LatestDose)}
+            taken = [r.given(values, _none_missed) for r in course.regimens if r.compartment in read]
+            for events in (*taken, *course.dose_events(values, _none_missed)):
                 times, sizes = np.broadcast_arrays(*events[:2])
-                doses.append(times[sizes != 0])
+                doses.append(times[(sizes != 0) & (times >= 0)])
         given = np.unique(np.concatenate(doses))
         return given, float(max([0.0, *given, *(np.max(evaluate(tree, values)) for tree in trees)]))
 

@@ -119,3 +119,13 @@ def test_the_table_holds_the_bands_of_the_report(bands, tmp_path):
     for band in ("variability", "uncertainty"):
         found = table.loc[table["band"] == band, ["time", "q05", "q50", "q95"]].T
         np.testing.assert_allclose(found, [rows["conc"]["time"], *rows["conc"][band]])
+
+
+@pytest.mark.parametrize("lag", ["5", "exp(mu) + 2.5 + t / 100"])
+def test_the_grid_brackets_doses_that_the_model_delays(bands, lag):
+    arm = {"central": "doses(100, every=12, steady_state=true, start=12)"}
+    rows, _ = bands(f"{BOLUS}lag(central) = {lag}\n{SUMMARY}", arm)
+    time, median = np.array(rows["conc"]["time"]), np.array(rows["conc"]["variability"][1])
+    first = 5 if lag == "5" else np.e + 2.5 + 0.12
+    np.testing.assert_allclose(time[1:][np.diff(median) > 0], [first, first + 12], rtol=1e-5)
+    assert median.max() == pytest.approx(100 / np.e / -np.expm1(-1.2), rel=1e-3)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from ctsbayes.errors import StudyError, quoted
 from ctsbayes.language.distributions.correlation import Correlation
 from ctsbayes.language.expressions.tree import Name, Node, call, names_in
-from ctsbayes.language.model.dose_statements import DOSE_PROPERTIES
+from ctsbayes.language.model.dose_statements import DOSE_PROPERTIES, LatestDose
 from ctsbayes.language.model.levels import changing, split_scores
 from ctsbayes.language.model.ode_system import system_for
 from ctsbayes.language.model.order import in_order
@@ -64,7 +64,9 @@ def _over_time(
     at = next(step.at for step in steps if OCCASION in step.names)
     system = system_for(Name(OCCASION), [s for s in steps if isinstance(s, Assignment) and s.name in moving])
     for name in sorted(moving.intersection(system.inputs)):
-        problem = f"occasions must be known in advance, so 'occasion' cannot depend on {quoted(name)}."
+        latest = [f"{s.kind}({s.compartment})" for s in steps if isinstance(s, LatestDose) and s.name == name]
+        shown = quoted(latest[0] if latest else name)
+        problem = f"occasions must be known in advance, so 'occasion' cannot depend on {shown}."
         raise StudyError(f"{problem} Compute it from t, as in floor(t / 168).", at)
     unsteady = [s for s in _by_occasion(steps).values() if moving.intersection(s.distribution.uses)]
     split, renamed = split_scores(unsteady, pairs, {Level.OCCASION: moving}, "(score of {})")
