@@ -5,8 +5,8 @@ from functools import reduce
 
 import numpy as np
 
-from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, children, substitute
-from ctsbayes.nonmem.translation.algebra import ZERO, build
+from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, children, substitute, walk
+from ctsbayes.nonmem.translation.algebra import ZERO, build, rewrite
 from ctsbayes.nonmem.translation.evidence import COMPARTMENT, Evidence
 from ctsbayes.nonmem.translation.program import Program, carried, index_of, value_of
 from ctsbayes.numerics.arrays import Flags, Values
@@ -103,6 +103,34 @@ class _Carried:
             return self.from_first_record(setting[0][0])
         return None
 
+    def until_first_dose(self, key: str) -> Node | None:
+        """The line, if it keeps the first record's number only until a flag says that a dose has been given."""
+        line, evidence = self.program.lines[key], self.evidence
+        amounts = [name for name in self.program.behind(*_conditions(line.tree)) if index_of(name, "last_dose")]
+        if not amounts:
+            return None
+        kept, rows = carried(line.name), np.arange(len(evidence.first))
+        start = np.maximum.accumulate(np.where(evidence.first, rows, 0))
+        dosed = {}
+        for name in amounts:
+            doses = evidence.doses & (evidence.column(COMPARTMENT) == index_of(name, "last_dose"))
+            dosed[name] = np.maximum.accumulate(np.where(doses, rows, -1)) >= start
+        values = self.program.values({**evidence.columns, **{name: flags * 1.0 for name, flags in dosed.items()}})
+        before, everywhere = ~np.any(list(dosed.values()), axis=0), np.ones_like(evidence.first)
+        for node in walk(line.tree):
+            match node:
+                case Call("where", (condition, Number() as initial, other)) if other == kept:
+                    starts = _holds(condition, values, everywhere)
+                    cases = _cases(rewrite(line.tree, {node: kept}), values, everywhere)
+                    keeping = np.any([records for tree, records in cases if tree == kept], axis=0)
+                    if (
+                        starts is not None
+                        and np.array_equal(starts, evidence.first)
+                        and np.array_equal(keeping, before)
+                    ):
+                        return rewrite(line.tree, {node: initial})
+        return None
+
     def _holds_for_any_amount(self, tree: Node, cases: list[tuple[Node, Flags]]) -> bool:
         values = self.program.values({**self.evidence.columns, "AMT": self.evidence.column("AMT") * 1e-12})
         with_tiny_doses = _cases(tree, values, np.ones_like(self.evidence.first))
@@ -150,7 +178,8 @@ def resolve_carried(program: Program, evidence: Evidence, items: set[str], roots
         repeat = substitute(line.tree, {carried(line.name).name: Name(key)})
         if any(program.lines[other].tree != repeat for other in again):
             continue
-        if tree := _Carried(program, evidence, items).replacement(key):
+        kept = _Carried(program, evidence, items)
+        if tree := kept.replacement(key) or kept.until_first_dose(key):
             program.set_tree(key, tree)
             for other in again:
                 program.set_tree(other, Name(key))

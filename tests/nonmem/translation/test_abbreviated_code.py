@@ -242,3 +242,29 @@ def test_mixest_is_warned_of_only_where_a_prediction_uses_it(used, warned):
     translation = translated(f"$MIX\nNSPOP=2\nP(1)=THETA(1)\nP(2)=1-P(1)\n$PRED\nBEST=MIXEST\nY={used}+EPS(1)")
     assert "BEST = MIXNUM" in statements(translation)
     assert any("MIXEST" in warning for warning in translation.warnings) == warned
+
+
+FLAGGED = """$SUBROUTINES ADVAN1
+$PK
+K=THETA(1)
+IF (NEWIND.LT.2) THEN
+FLAG=0
+TAD=-1
+ENDIF
+IF (EVID.EQ.1) THEN
+GIVEN=TIME
+TAD=0
+FLAG=1
+ENDIF
+IF (FLAG.EQ.1.AND.{}) TAD=TIME-GIVEN
+$ERROR
+Y=F+TAD*EPS(1)"""
+
+
+@pytest.mark.parametrize("table", [DOSED, DOSED.replace("\n2 0 100", "\n2 0 0 1 50\n2 0 0 1 50\n2 0 100")])
+def test_time_after_dose_behind_a_flag(table):
+    lines = statements(translated(FLAGGED.format("EVID.NE.1"), table))
+    assert {"FLAG = last_dose(central) > 0", "GIVEN = dose_time(central)"} <= set(lines)
+    assert "TAD = where(FLAG == 1, t - GIVEN, -1)" in lines
+    with pytest.raises(StudyError, match=r"record before|NEWIND"):
+        translated(FLAGGED.format("TIME.LT.2"), table)
