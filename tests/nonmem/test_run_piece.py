@@ -234,3 +234,19 @@ def test_joined_runs_share_the_occasion(tmp_path, second, warned):
     assert ("not when PD_FED does" in joined.check()) == warned
     first, same_day, next_day = joined.simulate()["PD_IOV"]
     assert first == same_day != next_day
+
+
+@pytest.mark.parametrize("extra", ["", " + 0 * SEX"])
+def test_a_candidate_may_set_a_covariate_that_the_design_resamples(extra):
+    arms = {"control": {"n": 20, "dose": 0}, "active": {"n": 20, "dose": 1}}
+    candidates = {f"at_{wt}": {"arms": {"all": {"n": 50, "dose": 0, "WT": wt}}, "observe": ["BASE"]} for wt in (0, 900)}
+    planned = Study(
+        model=["line.mod", f"z ~ normal(dose * (THETA2 - 0.15){extra}, 0.05)"],
+        parameters={"THETA1": 2, "OMEGA_1_1": 1.5},
+        design={"arms": arms},
+        analyses={"main": {"method": "z_test", "endpoint": "z", "arms": ["active", "control"]}},
+        next_study={"candidates": candidates},
+    )
+    explained = planned.run().tables["next_study"].set_index("candidate")["variance_explained"]
+    assert explained["at_0"] < 0.05  # At no weight, BASE says nothing of the slope; at 900, all.
+    assert explained["at_900"] > 0.95

@@ -17,7 +17,7 @@ from ctsbayes.language.expressions.tree import Call, Name, Node, Number, call, s
 from ctsbayes.language.model.levels import changing, split_scores
 from ctsbayes.language.model.order import in_order, needed_for
 from ctsbayes.language.model.resample import Resample
-from ctsbayes.language.model.statements import Assignment, Random
+from ctsbayes.language.model.statements import Assignment, Model, Random, Statement
 from ctsbayes.language.model.time_statements import OF_SAMPLES, TIME, ExposureMetric, State
 from ctsbayes.language.model.variable import Level
 from ctsbayes.priors.joint import read_priors
@@ -32,9 +32,21 @@ from ctsbayes.trial.arm.schedule import Schedule, arm_levels, with_time_courses
 from ctsbayes.trial.arm.steps import ResampledCovariates, Step, TimeAxis, Titration, UserSimulator
 
 
+def _for_arm(model: Model, arm: Arm) -> Model:
+    """A covariate is resampled from a NONMEM run's data only where the arm, as of a learning study, gives none."""
+    statements: list[Statement] = []
+    for line in model.statements:
+        if not (isinstance(line, Resample) and line.rows and arm.inputs.keys() & set(line.names)):
+            statements.append(line)
+        elif kept := [k for k, name in enumerate(line.names) if name not in arm.inputs]:
+            rows = tuple(tuple(row[k] for k in kept) for row in line.rows)
+            statements.append(replace(line, names=tuple(line.names[k] for k in kept), rows=rows))
+    return replace(model, statements=tuple(statements))
+
+
 class _Builder:
     def __init__(self, arm: Arm, scenario: Scenario, design: Design, repeated: frozenset[str]) -> None:
-        self.arm, self.scenario, self.design, self.model = arm, scenario, design, scenario.model
+        self.arm, self.scenario, self.design, self.model = arm, scenario, design, _for_arm(scenario.model, arm)
         self.own = [*scenario.parameter_names, *arm.inputs, *self.model.variables, *scenario.settings.names]
         self.known = [*self.own, TIME, "period"]
         self.shadowed = tuple(name for name in arm.inputs if name in scenario.settings.names)
