@@ -13,7 +13,7 @@ from ctsbayes.errors import StudyError, quoted
 from ctsbayes.methods.base import Scope
 from ctsbayes.methods.registry import endpoints_of_kind
 from ctsbayes.nonmem.piece import translated
-from ctsbayes.numerics.arrays import Value
+from ctsbayes.numerics.arrays import Value, Values
 from ctsbayes.numerics.random_streams import generator
 from ctsbayes.power.analysis import Analysis, build_analyses
 from ctsbayes.power.budget import Budget
@@ -30,10 +30,18 @@ from ctsbayes.trial.virtual import VirtualTrial
 
 
 @lru_cache(maxsize=64)
-def arm_models_of(scenario: Scenario, design: Design) -> dict[str, ArmModel]:
-    """For the scenario's own design, or another for the same model."""
+def _arm_models(scenario: Scenario, design: Design, settings: tuple[tuple[str, float], ...]) -> dict[str, ArmModel]:
     repeated = frozenset(endpoints_of_kind(scenario.analyses, "repeated measures"))
-    return {model.arm.name: model for model in build_arm_models(scenario, scenario.with_limits(design), repeated)}
+    models = build_arm_models(scenario, scenario.with_limits(design), repeated, dict(settings))
+    return {model.arm.name: model for model in models}
+
+
+def arm_models_of(scenario: Scenario, design: Design, settings: Values | None = None) -> dict[str, ArmModel]:
+    """For the scenario's own design, or another for the same model. Points share them, unless they differ in a setting
+    that a seq(...) of times uses. By default the settings are the scenario's own."""
+    settings = scenario.settings.values({}) if settings is None else settings
+    used = tuple((name, float(value)) for name, value in settings.items() if name in design.in_sequences)
+    return _arm_models(scenario, design, used)
 
 
 def scope_of(trial: VirtualTrial) -> Scope:
@@ -60,7 +68,7 @@ class Plan:
         self.settings, self.compute = point.settings, point.compute
         self.method = method or self.compute.method
         self.priors: Priors = read_priors(point.scenario)
-        self.arm_models = arm_models_of(point.scenario, point.scenario.design)
+        self.arm_models = arm_models_of(point.scenario, point.scenario.design, self.settings)
         self.sizes = dict(sizes or {}) or {
             name: model.arm.n.whole(self.settings, 1, limits.ARM_SIZE) for name, model in self.arm_models.items()
         }

@@ -7,7 +7,8 @@ from functools import cached_property
 from ctsbayes import limits
 from ctsbayes.errors import Location, StudyError, quoted
 from ctsbayes.language.distributions.spec import match_arguments
-from ctsbayes.language.expressions.tree import Call, Name, Node, Number
+from ctsbayes.language.expressions.tree import Call, Name, Node, Number, names_in
+from ctsbayes.numerics.arrays import Values
 from ctsbayes.study.items import Item
 from ctsbayes.study.options import Keys, Options
 from ctsbayes.study.quantity import Quantity
@@ -132,7 +133,7 @@ class Arm:
     at: Location
     n: Quantity
     inputs: dict[str, Input]
-    times: tuple[Quantity, ...]
+    times: Item | None  # How many they are may depend on settings.
     washout: Quantity | None
     dropout: Dropout | None
     lloq: tuple[Quantity, ...]  # The key of each is a variable.
@@ -147,6 +148,9 @@ class Arm:
                     f"each list in an arm needs one value for each period, of 1 to {limits.PERIODS}. Match them."
                 )
         return len(lists[0].values) if lists else 1
+
+    def sampling_times(self, settings: Values) -> tuple[Quantity, ...]:
+        return Quantity.each(self.times, lambda item: _times(item, settings)) if self.times else ()
 
     def error(self, problem: str) -> StudyError:
         return StudyError(problem, self.at)
@@ -165,11 +169,17 @@ class Design:
     arms: tuple[Arm, ...] = ()
     calendar: Calendar = Calendar()
 
+    @cached_property
+    def in_sequences(self) -> frozenset[str]:
+        """The names in each seq(...) of sampling times."""
+        leaves = (leaf for arm in self.arms if arm.times for leaf in arm.times.leaves())
+        return frozenset(name for leaf in leaves if leaf.is_sequence for name in names_in(leaf.formula.tree))
 
-def _times(item: Item) -> tuple[Item, ...]:
-    if not 1 <= len(item.items()) <= limits.TIMES:
+
+def _times(item: Item, settings: Values) -> tuple[Item, ...]:
+    if not 1 <= len(members := item.items(settings)) <= limits.TIMES:
         raise item.error(f"times lists from 1 to {limits.TIMES:,} sampling times. Change their number.")
-    return item.items()
+    return members
 
 
 def _dropout(item: Item) -> Dropout:
@@ -199,7 +209,7 @@ def _read_arm(item: Item, shared: Mapping[str, Item]) -> Arm:
         at=item.at,
         n=Quantity.read(entries["n"]),
         inputs={key: Input.of(entry) for key, entry in entries.items() if key not in ARM_KEYS},
-        times=Quantity.each(given["times"], _times) if "times" in given else (),
+        times=given.get("times"),
         washout=Quantity.read(given["washout"]) if "washout" in given else None,
         dropout=_dropout(given["dropout"]) if "dropout" in given else None,
         lloq=Quantity.each(given["lloq"], lambda entry: entry.entries().values()) if "lloq" in given else (),

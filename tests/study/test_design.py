@@ -16,7 +16,7 @@ def arm(own, **shared):
 def test_an_arm_takes_from_the_design_what_it_does_not_state():
     found = arm({"n": "2 * k", "times": [1, "k"], "dose": [0, 5]}, times=[9], dropout=0.1)
     assert found.n.whole({"k": 4.0}, 1, 100) == 8
-    assert [time.number({"k": 4.0}) for time in found.times] == [1, 4]
+    assert [time.number({"k": 4.0}) for time in found.sampling_times({})] == [1, 4]
     assert (found.periods, found.dropout.chance.written) == (2, "0.1")
 
 
@@ -24,7 +24,7 @@ def test_an_arm_takes_from_the_design_what_it_does_not_state():
     ("own", "used", "message"),
     [
         ({"n": "2 *"}, lambda a: a.n, "2 \\*"),
-        ({"times": []}, lambda a: a.times[0], "times lists from 1 to"),
+        ({"times": []}, lambda a: a.sampling_times({})[0], "times lists from 1 to"),
         ({"dose": {"x": 1}}, lambda a: a.inputs["dose"].values[0], "must be a list"),
         ({"dropout": {"tim": 1}}, lambda a: a.dropout.time, "Did you mean 'time'"),
     ],

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from support import STUDY, load_text, refusal, two_arms
 
+import ctsbayes
 from ctsbayes.language.expressions.functions import FUNCTIONS
 from ctsbayes.study.items import from_python
 
@@ -49,3 +50,27 @@ def test_sampling_times():
 def test_halves_round_away_from_zero():
     x = np.array([-2.5, -0.4, 0.49999999999999994, 0.5, 1.5, 2.5, 2.0**52 + 1])
     assert FUNCTIONS["round"].apply(x).tolist() == [-3, 0, 0, 1, 2, 3, 2.0**52 + 1]
+
+
+def _sampled(times, **sections):
+    design = {"arms": {"all": {"n": 1}}, "times": times}
+    return ctsbayes.Study(
+        settings={"weeks": 4, "last": "weeks / 10"},
+        parameters={"slope": 1},
+        model="y ~ normal(slope * t, 1)",
+        design=design,
+        **sections,
+    )
+
+
+def test_sampling_times_follow_a_swept_setting():
+    rows = _sampled(["seq(0, last, 0.1)", "weeks"]).sweep(weeks=[2, 3]).simulate()
+    assert rows.groupby("weeks")["time"].apply(list).tolist() == [[0, 0.1, 0.2, 2], [0, 0.1, 0.2, 0.3, 3]]
+
+
+def test_optimize_counts_a_sequence_of_times_but_cannot_vary_it():
+    optimize = {"criterion": "D", "endpoint": "y", "estimate": ["slope"]}
+    found = _sampled("seq(1, weeks, 1)", optimize=optimize).sweep(weeks=[2, 3]).run().tables["precision"]
+    np.testing.assert_allclose(found["se"], [5**-0.5, 14**-0.5], rtol=1e-6)
+    varied = optimize | {"vary": {"weeks": [1, 9]}}
+    assert "fixed number of samples" in refusal(lambda: _sampled("seq(0, last, 0.1)", optimize=varied).run())

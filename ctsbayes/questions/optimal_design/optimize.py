@@ -129,6 +129,12 @@ class Optimize(Question):
                 raise options.error(
                     f"{quoted(min(used))} enters a prior ({prior.at}), so a design cannot choose it.", "vary"
                 )
+        if used := moved & plan.point.scenario.design.in_sequences:
+            raise options.error(
+                f"{quoted(min(used))} enters a seq(...) of times, and the search needs a fixed number of samples. List "
+                "the times, as in [gap, 2 * gap, 3 * gap], or sweep the setting.",
+                "vary",
+            )
         if self.criterion == "assurance":
             self._read_assurance(options)
         else:

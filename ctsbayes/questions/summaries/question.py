@@ -174,7 +174,7 @@ def _read(plan: Plan, options: Options) -> tuple[list[Statistic], Mapping[str, A
     lifted: list[LatestDose | ExposureMetric] = [*latest.values(), *metrics]
     if added := [statement for statement in lifted if statement.name not in model.variables]:
         extended = replace(scenario, model=replace(model, statements=(*model.statements, *added)))
-        arm_models = arm_models_of(extended, scenario.design)
+        arm_models = arm_models_of(extended, scenario.design, plan.settings)
     for arm_model in arm_models.values():
         for statistic in statistics:
             check_statistic(statistic, arm_model, [*plan.settings, *plan.priors.names])

@@ -98,7 +98,7 @@ class NextStudy(Question):
     def _candidate(self, options: Options) -> LearningStudy:
         plan = self.plan
         design = design_among(options)
-        arm_models = arm_models_of(plan.point.scenario, design)
+        arm_models = arm_models_of(plan.point.scenario, design, plan.settings)
         observe = list(dict.fromkeys(options.texts("observe")))
         if not observe:
             raise options.error(f"observe is empty. List {CANDIDATE_KEYS['observe']}", "observe")

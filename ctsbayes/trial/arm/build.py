@@ -20,6 +20,7 @@ from ctsbayes.language.model.resample import Resample
 from ctsbayes.language.model.statements import Assignment, Model, Random, Statement
 from ctsbayes.language.model.time_statements import OF_SAMPLES, TIME, ExposureMetric, State
 from ctsbayes.language.model.variable import Level
+from ctsbayes.numerics.arrays import Values
 from ctsbayes.priors.joint import read_priors
 from ctsbayes.study.design import Arm, Design, Input
 from ctsbayes.study.quantity import Quantity
@@ -45,13 +46,15 @@ def _for_arm(model: Model, arm: Arm) -> Model:
 
 
 class _Builder:
-    def __init__(self, arm: Arm, scenario: Scenario, design: Design, repeated: frozenset[str]) -> None:
+    def __init__(
+        self, arm: Arm, scenario: Scenario, design: Design, repeated: frozenset[str], settings: Values
+    ) -> None:
         self.arm, self.scenario, self.design, self.model = arm, scenario, design, _for_arm(scenario.model, arm)
         self.own = [*scenario.parameter_names, *arm.inputs, *self.model.variables, *scenario.settings.names]
         self.known = [*self.own, TIME, "period"]
         self.shadowed = tuple(name for name in arm.inputs if name in scenario.settings.names)
         self.states = [step.name for step in self.model.statements if isinstance(step, State)]
-        self.periods, self.repeated = arm.periods, repeated
+        self.periods, self.repeated, self.settings = arm.periods, repeated, settings
         self.rules = DoseRules(self.model.statements, has_own_previous="previous" in self.own)
 
     def checked(self, tree: Node, entry: Quantity, own_key: bool = True) -> Node:
@@ -95,13 +98,14 @@ class _Builder:
             raise washout.error(
                 "a washout carries compartments over between periods, and this design lacks one of the two."
             )
-        times = tuple(map(self.of_settings, self.arm.times))
+        times = tuple(map(self.of_settings, self.arm.sampling_times(self.settings)))
         carried = self.of_settings(washout) if washout and self.periods > 1 else None
         return Schedule(self.periods, times, tuple(self.regimens()), carried)
 
     def others_times(self) -> list[Node]:
         """Every arm's sampling times, since the curves of all are drawn to the last of them."""
-        return [self.of_settings(time) for arm in self.design.arms if self.periods == 1 for time in arm.times]
+        arms = self.design.arms if self.periods == 1 else ()
+        return [self.of_settings(time) for arm in arms for time in arm.sampling_times(self.settings)]
 
     def axes(self, schedule: Schedule) -> Iterator[Step]:
         at, tolerance = self.arm.at, self.of_settings(self.scenario.tolerance)
@@ -236,6 +240,9 @@ def _with_path(titration: Titration, steps: Sequence[Step]) -> Titration:
     return replace(titration, path=tuple(path))
 
 
-def build_arm_models(scenario: Scenario, design: Design, repeated: frozenset[str]) -> tuple[ArmModel, ...]:
-    """The model of each arm. `repeated` holds the endpoints of repeated-measures analyses."""
-    return tuple(_Builder(arm, scenario, design, repeated).build() for arm in design.arms)
+def build_arm_models(
+    scenario: Scenario, design: Design, repeated: frozenset[str], settings: Values
+) -> tuple[ArmModel, ...]:
+    """The model of each arm. `repeated` holds the endpoints of repeated-measures analyses, and `settings` those that
+    a seq(...) of times uses."""
+    return tuple(_Builder(arm, scenario, design, repeated, settings).build() for arm in design.arms)
