@@ -112,15 +112,19 @@ def _by_newton(system: System, cycle: Batch, tolerance: float, at: Location) -> 
         if not (moving := change.any(axis=1) & ~(last[rows] <= enough)).any():
             return found, -1
         rows = rows[moving]
+    found[rows] = np.nan
     return found, int(np.abs(change[moving.argmax()]).argmax())
 
 
-def steady_amounts(system: System, cycle: Batch, tolerance: float, at: Location) -> Floats:
-    """The states, (row, state), at the end of a cycle that has run for ever from the batch's starting values."""
+def steady_amounts(system: System, cycle: Batch, tolerance: float, at: Location, must_settle: bool = True) -> Floats:
+    """The states, (row, state), at the end of a cycle that has run for ever from the batch's starting values.
+
+    Without `must_settle`, which only equations that are not linear may lack, a row that never settles is NaN.
+    """
     found = np.full_like(cycle.start, np.nan)
     if not (sound := cycle.sound).all():
         if sound.any():
-            found[sound] = steady_amounts(system, cycle.take(np.flatnonzero(sound)), tolerance, at)
+            found[sound] = steady_amounts(system, cycle.take(np.flatnonzero(sound)), tolerance, at, must_settle)
         return found
     if system.linear and not np.any(cycle.events[2] >= 2 * len(system.states)):
         from ctsbayes.dynamics.solver import settle_linear
@@ -128,7 +132,7 @@ def steady_amounts(system: System, cycle: Batch, tolerance: float, at: Location)
         unsettled = settle_linear(address(system, 1), *cycle, found)[1]
     else:
         found, unsettled = _by_newton(system, cycle, tolerance, at)
-    if unsettled >= 0:
+    if unsettled >= 0 and must_settle:
         state = system.states[unsettled]
         why = "for some subjects it keeps changing from dose to dose, as when more goes in than can be cleared"
         raise _no_steady_state(state.name, why, state.at)

@@ -50,6 +50,7 @@ class TimeCourse:
     periods: int = 1
     stepwise: tuple[Stepwise, ...] = ()  # The inputs that jump, of the system or of the doses' properties.
     at_doses: tuple[Assignment, ...] = ()  # The lines behind those properties that are worked out at each dose's time.
+    must_settle: bool = True  # If not, a subject who has no steady state gets NaN in place of an error.
 
     @cached_property
     def uses(self) -> tuple[str, ...]:
@@ -185,9 +186,9 @@ class _Subjects:
         cycle, shape = self._batch(part, own, -self.cycle, np.zeros((1, 1, 1, 1)), period)
         rows, amounts = np.flatnonzero(np.broadcast_to(wanted[..., 0], shape)), cycle.start.copy()
         if rows.size == len(amounts):
-            amounts = steady_amounts(part, cycle, self.tolerance, course.at)
+            amounts = steady_amounts(part, cycle, self.tolerance, course.at, course.must_settle)
         elif rows.size:
-            amounts[rows] = steady_amounts(part, cycle.take(rows), self.tolerance, course.at)
+            amounts[rows] = steady_amounts(part, cycle.take(rows), self.tolerance, course.at, course.must_settle)
         amounts = amounts.reshape(*shape, len(places))
         if part.reads_time and rows.size:
             earlier = self._batch(part, amounts, -2 * self.cycle, -self.cycle * (1 + 1e-11), period)[0]

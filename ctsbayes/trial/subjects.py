@@ -34,7 +34,7 @@ from ctsbayes.trial.monitoring import prescribe
 from ctsbayes.trial.occasions import find_occasions
 from ctsbayes.trial.samples import summarise
 from ctsbayes.trial.sampling.streams import Noise
-from ctsbayes.trial.titration import find_dose
+from ctsbayes.trial.titration import find_dose, find_dose_within_capacity
 
 
 def outside_values(arm_model: ArmModel, values: Values) -> dict[str, Value]:
@@ -193,7 +193,8 @@ class Subjects(Interpreter[Step]):
         cap = np.inf if step.cap is None else self.evaluate(step.cap)
         require("the max", cap, POSITIVE, step.name, step.at)
         target = self.evaluate(step.target)
-        dose, met = find_dose(response, target, cap)
+        saturable = any(isinstance(own, TimeCourse) and not own.must_settle for own in step.path)
+        dose, met = (find_dose_within_capacity if saturable else find_dose)(response, target, cap)
         if step.cap is None and not np.all(met):
             example = np.broadcast_to(target, np.shape(met))[~met].flat[0]
             raise StudyError(

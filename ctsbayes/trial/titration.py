@@ -48,6 +48,18 @@ def find_dose(response: Callable[[Value], Value], target: Value, cap: Value) -> 
     return np.where(useless, 0.0, np.where(unknown, np.nan, dose)), met_already | crossed | unknown
 
 
+def find_dose_within_capacity(response: Callable[[Value], Value], target: Value, cap: Value) -> tuple[Value, Value]:
+    """As `find_dose`, for a response that is NaN at doses too large to have a steady state. Those overshoot."""
+    beyond = np.sign(target - response(np.float64(_NONE))) * np.inf
+
+    def extended(dose: Value) -> Value:
+        found = response(dose)
+        return np.where(np.isnan(found), beyond, found)
+
+    dose, met = find_dose(extended, target, cap)
+    return np.where(met | (dose == 0), dose, np.minimum(cap, _LARGEST)), met
+
+
 def _bracket(gap_at: Callable[[Value], Value], dose: Value, gap: Value, top: Value) -> tuple[Value, ...]:
     """Doses on either side of the target, where the gap is positive below and not above."""
     dose, gap = np.broadcast_arrays(dose + 0 * top, gap)

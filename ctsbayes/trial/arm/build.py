@@ -233,7 +233,8 @@ def _with_path(titration: Titration, steps: Sequence[Step]) -> Titration:
     for step in needed_for([titration.variable], steps):
         if moved.intersection(step.uses):
             moved.update(step.names)
-            path.append(step)
+            saturable = isinstance(step, TimeCourse) and step.steady and not step.settling.linear
+            path.append(replace(step, must_settle=False) if isinstance(step, TimeCourse) and saturable else step)
     if titration.variable not in moved:
         problem = f"{quoted(titration.variable)} does not depend on {quoted(titration.name)}, so it cannot be titrated."
         raise StudyError(f"{problem} Name a variable that does.", titration.at)
