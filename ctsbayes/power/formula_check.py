@@ -93,14 +93,14 @@ def _verdict(formula: Floats, simulated: Floats, trials: int, last: bool) -> Ver
     return Verdict.FAILS if gap > max(TOLERATED, 3 * error) else Verdict.HOLDS
 
 
-def _affordable(plan: Plan, rows: int = _MOST_ROWS) -> bool:
-    return plan.trial.weight * _LEAST_TRIALS <= rows
+def _affordable(plan: Plan) -> bool:
+    return plan.trial.weight * _LEAST_TRIALS <= _MOST_ROWS
 
 
 def _simulated(plan: Plan, analysis: Analysis, draws: Values, check: FormulaCheck, workers: Workers) -> FormulaCheck:
     doubted, count = check.verdict == Verdict.IN_DOUBT, check.approximated.size
     afforded = (_MOST_ROWS if doubted else _ROUTINE_ROWS) // plan.trial.weight
-    if not _affordable(plan, _MOST_ROWS if doubted else _ROUTINE_ROWS):
+    if afforded < _LEAST_TRIALS:
         return check
     totals = sorted({min(total, afforded) // count for total in (_ROUNDS if doubted else _ROUNDS[:1])})
     successes, done = np.zeros(count), 0

@@ -29,10 +29,8 @@ def checked_plans(
     def check(indices: Sequence[int], simulate_if: set[Verdict]) -> None:
         tasks = []
         for index in indices:
-            plan, wanted = (
-                plans[index],
-                simulate_if | ({Verdict.HOLDS, Verdict.IN_DOUBT} if is_landmark(index, plans) else set()),
-            )
+            plan = plans[index]
+            wanted = {Verdict.HOLDS, Verdict.IN_DOUBT} if is_landmark(index, plans) else simulate_if
             given = (plan, draws[index], count or plan.n_draws, frozenset(wanted))
             tasks.append(Task(("check", index, sorted(wanted)), _check, given, plan.trial.weight / 10 if wanted else 1))
         found.update(zip(indices, workers.complete("Checking formulas", tasks) if tasks else [], strict=True))

@@ -41,8 +41,7 @@ def _predict(given: tuple[Plan, Values], workers: Workers) -> Prediction:
     return prediction
 
 
-def _power(plans: Sequence[Plan], workers: Workers) -> list[PowerAtPoint]:
-    draws = draws_at(plans)
+def _power(plans: Sequence[Plan], draws: Sequence[Values], workers: Workers) -> list[PowerAtPoint]:
     tasks = [
         Task(("power", index, plan.point.growth), _predict, (plan, draws[index]), chunks_of(plan))
         for index, plan in enumerate(plans)
@@ -75,11 +74,14 @@ def run_study(spec: Spec, workers: Workers, folder: Path | None = None) -> Resul
         workers.checkpoint = Checkpoint(folder, run_key(spec, plans))
     for message in study_warnings(spec, plans, questions):
         findings.warn(message)
-    plans = checked_plans(plans, draws_at(plans), workers)
-    check_sizes(plans)
-    questions, at_points = questions_of(plans), _power(plans, workers)
+    draws = draws_at(plans)
+    if any(plan.approximated for plan in plans):
+        plans = checked_plans(plans, draws, workers)
+        check_sizes(plans)
+        questions = questions_of(plans)
+    at_points = _power(plans, draws, workers)
     while larger := more_precise(plans, at_points):
-        plans, questions, at_points = larger, questions_of(larger), _power(larger, workers)
+        plans, questions, at_points = larger, questions_of(larger), _power(larger, draws_at(larger), workers)
     if not is_met(plans, at_points):
         findings.warn("compute.precision was not reached, because a larger run would pass the limits on its size.")
     findings.extend(_answers(questions, at_points, workers))
